@@ -16,7 +16,7 @@ import healpy as hp
 import numpy as np
 
 import sphmexhat as smh
-from sphmexhat._limits import thread_count
+from sphmexhat._base.limits import thread_count
 from tests.reference import gaussian_field, grid_recipe, holes
 
 SIGMA = [0.1, 0.12, 0.22, 0.35, 0.42, 0.5, 1, 2, 3, 4, 8, 10, 20] * u.deg

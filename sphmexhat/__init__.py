@@ -9,11 +9,22 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import masks as masks
-    from ._collection import Spectra as Spectra
-    from ._errors import InputError as InputError, SphmexhatWarning as SphmexhatWarning
-    from ._fit import Fit as Fit
-    from ._grid.estimator import GridEstimator as GridEstimator, grid_spectrum as grid_spectrum
-    from ._grid.xray import counts_spectrum as counts_spectrum
+    from ._base.errors import InputError as InputError, SphmexhatWarning as SphmexhatWarning
+    from ._estimators.counts import counts_spectrum as counts_spectrum
+    from ._estimators.fit import Fit as Fit
+    from ._estimators.grid import GridEstimator as GridEstimator, grid_spectrum as grid_spectrum
+    from ._estimators.series import (
+        SeriesEstimator as SeriesEstimator,
+        series_spectrum as series_spectrum,
+    )
+    from ._estimators.series_groups import series_spectra as series_spectra
+    from ._estimators.simulate import Simulation as Simulation
+    from ._estimators.sky import SkyEstimator as SkyEstimator
+    from ._estimators.sky_functions import (
+        simulate_sky as simulate_sky,
+        sky_spectrum as sky_spectrum,
+    )
+    from ._geometry.sky.pixwin import pixel_window as pixel_window
     from ._io.curves import (
         read_light_curve as read_light_curve,
         read_light_curves as read_light_curves,
@@ -21,50 +32,42 @@ if TYPE_CHECKING:
     from ._io.images import read_image as read_image
     from ._io.maps import read_map as read_map, read_mask as read_mask
     from ._io.spectra import planck_cl as planck_cl, read_beam as read_beam, read_cl as read_cl
-    from ._series.estimator import (
-        SeriesEstimator as SeriesEstimator,
-        series_spectrum as series_spectrum,
-    )
-    from ._series.groups import series_spectra as series_spectra
-    from ._simulation import Simulation as Simulation
-    from ._sky.anafast import compare_anafast as compare_anafast
-    from ._sky.estimator import SkyEstimator as SkyEstimator
-    from ._sky.functions import simulate_sky as simulate_sky, sky_spectrum as sky_spectrum
-    from ._sky.pixwin import pixel_window as pixel_window
-    from ._sky.regions import (
+    from ._results.collection import Spectra as Spectra
+    from ._results.spectrum import Spectrum as Spectrum, power_law_bias as power_law_bias
+    from ._studies.anafast import compare_anafast as compare_anafast
+    from ._studies.regions import (
         Hemispheres as Hemispheres,
         hemispheres as hemispheres,
         region_spectra as region_spectra,
     )
-    from ._sky.scan import (
+    from ._studies.scan import (
         Scan as Scan,
         Significance as Significance,
         scan_hemispheres as scan_hemispheres,
     )
-    from ._spectrum import Spectrum as Spectrum, power_law_bias as power_law_bias
 
 __version__ = "0.1.0"
 
 _MODULES = {
-    "_collection": ("Spectra",),
-    "_errors": ("InputError", "SphmexhatWarning"),
-    "_fit": ("Fit",),
-    "_grid.estimator": ("GridEstimator", "grid_spectrum"),
-    "_grid.xray": ("counts_spectrum",),
+    "_results.collection": ("Spectra",),
+    "_base.errors": ("InputError", "SphmexhatWarning"),
+    "_estimators.fit": ("Fit",),
+    "_estimators.grid": ("GridEstimator", "grid_spectrum"),
+    "_estimators.counts": ("counts_spectrum",),
     "_io.curves": ("read_light_curve", "read_light_curves"),
     "_io.images": ("read_image",),
     "_io.maps": ("read_map", "read_mask"),
     "_io.spectra": ("planck_cl", "read_beam", "read_cl"),
-    "_series.estimator": ("SeriesEstimator", "series_spectrum"),
-    "_series.groups": ("series_spectra",),
-    "_simulation": ("Simulation",),
-    "_sky.anafast": ("compare_anafast",),
-    "_sky.estimator": ("SkyEstimator",),
-    "_sky.functions": ("simulate_sky", "sky_spectrum"),
-    "_sky.pixwin": ("pixel_window",),
-    "_sky.regions": ("Hemispheres", "hemispheres", "region_spectra"),
-    "_sky.scan": ("Scan", "Significance", "scan_hemispheres"),
-    "_spectrum": ("Spectrum", "power_law_bias"),
+    "_estimators.series": ("SeriesEstimator", "series_spectrum"),
+    "_estimators.series_groups": ("series_spectra",),
+    "_estimators.simulate": ("Simulation",),
+    "_studies.anafast": ("compare_anafast",),
+    "_estimators.sky": ("SkyEstimator",),
+    "_estimators.sky_functions": ("simulate_sky", "sky_spectrum"),
+    "_geometry.sky.pixwin": ("pixel_window",),
+    "_studies.regions": ("Hemispheres", "hemispheres", "region_spectra"),
+    "_studies.scan": ("Scan", "Significance", "scan_hemispheres"),
+    "_results.spectrum": ("Spectrum", "power_law_bias"),
 }
 _HOME = {name: module for module, names in _MODULES.items() for name in names}
 

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from ._core.arrays import Array, chunks
-from ._errors import InputError
-from ._inputs import as_samples, is_path
+from ._base import healpix
+from ._base.arrays import Array, chunks
+from ._base.errors import InputError
+from ._base.frames import lonlat, one_direction, parse_frame
+from ._base.limits import whole_number
+from ._base.samples import as_samples, is_path
+from ._base.skymap import flat_map
+from ._base.units import angle, angles
 from ._io.catalogues import read_sources
-from ._limits import whole_number
-from ._sky import healpix
-from ._sky.frames import lonlat, one_direction, parse_frame
-from ._sky.skymap import flat_map
-from ._units import angle, angles
 
 __all__ = [
     "disc",

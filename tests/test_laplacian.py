@@ -8,8 +8,8 @@ from hypothesis import example, given, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sphmexhat as smh
-from sphmexhat._sky import laplacian
-from sphmexhat._sky.rings import Rings
+from sphmexhat._geometry.sky import laplacian
+from sphmexhat._geometry.sky.rings import Rings
 from tests.checks import porous
 from tests.reference import WIDTHS, synfast
 

@@ -101,7 +101,7 @@ def test_bending_power_law_on_agn_sampling(rng):
 
 def test_probed_windows_match_the_exact_ones(monkeypatch):
     exact = smh.SeriesEstimator(TIME, k=K[1:3], k_max=4).expected(bending)
-    monkeypatch.setattr("sphmexhat._series.geometry._MOST_EXACT", 0)
+    monkeypatch.setattr("sphmexhat._geometry.series.geometry._MOST_EXACT", 0)
     est = smh.SeriesEstimator(TIME, k=K[1:3], k_max=4)
     est.windows(precision=0.03)
     assert (np.abs(est.expected(bending) / exact - 1) < 4 * est.window_precision(bending)).all()

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sphmexhat as smh
 from sphmexhat._core.operator import MaskedFilter
-from sphmexhat._sky.geometry import SkyGeometry
+from sphmexhat._geometry.sky.geometry import SkyGeometry
 from tests.checks import assert_mean, assert_scatter, porous
 from tests.reference import WIDTHS, sky_recipe, synfast
 

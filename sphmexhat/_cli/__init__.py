@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from .._errors import InputError, SphmexhatWarning
+from .._base.errors import InputError, SphmexhatWarning
 from .arguments import build_parser
 
 

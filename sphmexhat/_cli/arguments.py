@@ -4,7 +4,7 @@ from argparse import ArgumentParser
 from typing import Any, NoReturn
 
 from .. import __version__
-from .._errors import InputError
+from .._base.errors import InputError
 
 _FRAMES = ("galactic", "equatorial", "ecliptic")
 

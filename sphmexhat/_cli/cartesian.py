@@ -4,13 +4,13 @@ from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
-from .._estimator import split_options
-from .._grid.estimator import GridEstimator, mask_for
-from .._grid.xray import counts_field
+from .._estimators.base import split_options
+from .._estimators.counts import counts_field
+from .._estimators.grid import GridEstimator, mask_for
+from .._estimators.series import SeriesEstimator
+from .._estimators.series_groups import series_spectra
 from .._io.curves import read_light_curve, read_light_curves
 from .._io.images import read_image
-from .._series.estimator import SeriesEstimator
-from .._series.groups import series_spectra
 from .shared import fitted, number_or_text, only_with, picked
 
 _SHARED = ("k", "sigma", "epsilon", "progress", "theory", "debias")

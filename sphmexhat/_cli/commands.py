@@ -7,7 +7,7 @@ import sys
 from argparse import Namespace
 from typing import Any
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .._io.output import FIGURE_ENDINGS, MAP_ENDINGS, TABLE_ENDINGS, check_output, ending_of
 from .executors import open_executor
 

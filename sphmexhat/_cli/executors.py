@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor
 from contextlib import contextmanager
 
-from .._errors import InputError, import_extra
-from .._limits import whole_number
+from .._base.errors import InputError, import_extra
+from .._base.limits import whole_number
 
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "DUCC0_NUM_THREADS")
 

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from typing import Any
 
-from .._errors import InputError
+from .._base.errors import InputError
 
 
 def picked(args: Namespace, *names: str) -> dict[str, Any]:

@@ -7,17 +7,17 @@ import astropy.units as u
 import numpy as np
 
 from .. import masks
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.frames import sky_coordinates
+from .._base.units import parse_unit
+from .._estimators.sky import SkyEstimator
+from .._estimators.sky_functions import one_off
 from .._io import maps
 from .._io.spectra import load_cl, planck_cl, read_beam
-from .._sky import regions
-from .._sky.anafast import with_anafast
-from .._sky.demo import paper_experiment
-from .._sky.estimator import SkyEstimator
-from .._sky.frames import sky_coordinates
-from .._sky.functions import one_off
-from .._sky.scan import scan_hemispheres
-from .._units import parse_unit
+from .._studies import regions
+from .._studies.anafast import with_anafast
+from .._studies.demo import paper_experiment
+from .._studies.scan import scan_hemispheres
 from .shared import fitted, number_or_text, only_with, picked
 
 _READING = ("column", "hdu", "ordering", "frame", "nside")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .arrays import Array
+from .._base.arrays import Array
 
 
 def blind(times: Array, k: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .arrays import Array, ratio
+from .._base.arrays import Array, ratio
 from .geometry import Geometry
 
 # A scale with fewer independent modes than this is wider than the footprint.

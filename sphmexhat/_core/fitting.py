@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import least_squares
 
-from .._errors import InputError
-from .arrays import Array
+from .._base.arrays import Array
+from .._base.errors import InputError
 
 # Close scales make combinations whose predicted variance is nearly zero. The mask adds to it in
 # ways that counting modes misses, so combinations below this eigenvalue are not used.

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from .arrays import Array, dot
-from .lanes import share
+from .._base.arrays import Array, dot
+from .concurrency import share
 
 if TYPE_CHECKING:
     from .operator import MaskedFilter

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, dot, ratio
+from .._base.arrays import Array, dot, ratio
 from .geometry import Geometry
 from .operator import MaskedFilter, Terms
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, chunks, dot
+from .._base.arrays import Array, chunks, dot
+from .concurrency import in_lanes
 from .geometry import Domain, Geometry, Smoother
-from .lanes import in_lanes
 
 Track = Callable[[range], Iterable[int]]
 

@@ -6,9 +6,9 @@ D the estimator's response to one mode grows by D times a closed form in Gaussia
 
 import numpy as np
 
-from .arrays import Array, ratio
+from .._base.arrays import Array, ratio
 from .operator import MaskedFilter
-from .shapes import smooth
+from .smooth_spectra import smooth
 
 _STEP = 1.02
 # The edges of large holes add much less bias than their power suggests. So D is read this far

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, ratio
+from .._base.arrays import Array, ratio
 from .geometry import Domain, Geometry
 from .operator import MaskedFilter, Terms, Track
 

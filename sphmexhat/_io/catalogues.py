@@ -5,11 +5,11 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from .._core.arrays import Array
-from .._errors import InputError
-from .._inputs import PathLike
-from .._sky.frames import sky_coordinates
-from .._units import angles
+from .._base.arrays import Array
+from .._base.errors import InputError
+from .._base.frames import sky_coordinates
+from .._base.samples import PathLike
+from .._base.units import angles
 from .columns import Columns, read_columns
 
 _PAIRS = (

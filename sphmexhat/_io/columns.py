@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from .._core.arrays import Array
-from .._errors import InputError
-from .._inputs import PathLike
+from .._base.arrays import Array
+from .._base.errors import InputError
+from .._base.samples import PathLike
 from . import files, numbers
 from .files import Choice
 from .text import bare_name, decode, read_text

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import astropy.units as u
 import numpy as np
 
-from .._core.arrays import Array
-from .._errors import InputError, warn
-from .._inputs import PathLike
-from .._units import Unit, header_unit
+from .._base.arrays import Array
+from .._base.errors import InputError, warn
+from .._base.samples import PathLike
+from .._base.units import Unit, header_unit
 from .columns import Columns, read_columns
 from .files import Choice
 from .numbers import ISO_DATE, MISSING, OTHER_DATE

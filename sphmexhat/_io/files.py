@@ -13,10 +13,10 @@ import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
-from .._core.arrays import Array
-from .._errors import InputError, MissingFileError
-from .._inputs import PathLike
-from .._limits import require_memory
+from .._base.arrays import Array
+from .._base.errors import InputError, MissingFileError
+from .._base.limits import require_memory
+from .._base.samples import PathLike
 
 Choice = int | str | None
 

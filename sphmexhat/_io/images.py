@@ -7,11 +7,11 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from .._core.arrays import Array
-from .._errors import InputError, import_extra
-from .._inputs import PathLike, Samples, as_samples, is_path
-from .._limits import MAX_SAMPLES, require_memory
-from .._units import header_unit, parse_unit
+from .._base.arrays import Array
+from .._base.errors import InputError, import_extra
+from .._base.limits import MAX_SAMPLES, require_memory
+from .._base.samples import PathLike, Samples, as_samples, is_path
+from .._base.units import header_unit, parse_unit
 from . import files
 from .text import decode
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from .._core.arrays import Array
-from .._errors import InputError, import_extra, warn
-from .._inputs import PathLike, Samples, as_samples
-from .._sky import healpix
-from .._sky.frames import parse_frame
-from .._sky.skymap import SkyMap, flat_map, regraded, ring_ordered
-from .._units import header_unit, parse_unit
+from .._base import healpix
+from .._base.arrays import Array
+from .._base.errors import InputError, import_extra, warn
+from .._base.frames import parse_frame
+from .._base.samples import PathLike, Samples, as_samples
+from .._base.skymap import SkyMap, flat_map, regraded, ring_ordered
+from .._base.units import header_unit, parse_unit
 from . import files, multiorder
 from .files import Choice
 from .output import MAP_ENDINGS, atomic, ending_of

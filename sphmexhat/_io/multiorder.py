@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._core.arrays import Array
-from .._errors import InputError, warn
-from .._inputs import Samples
-from .._sky import healpix
+from .._base import healpix
+from .._base.arrays import Array
+from .._base.errors import InputError, warn
+from .._base.samples import Samples
 
 _DEEPEST = 29
 

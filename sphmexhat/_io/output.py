@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from .._errors import InputError, OutputExistsError
-from .._inputs import PathLike
+from .._base.errors import InputError, OutputExistsError
+from .._base.samples import PathLike
 
 TABLE_ENDINGS = (".ecsv", ".fits", ".json", ".csv")
 MAP_ENDINGS = (".fits", ".fits.gz")

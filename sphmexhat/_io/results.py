@@ -13,8 +13,8 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Column, Table
 
-from .._errors import InputError
-from .._inputs import PathLike
+from .._base.errors import InputError
+from .._base.samples import PathLike
 from .files import kind_of, load_hdu, native, open_fits, opened, reading
 from .output import TABLE_ENDINGS, atomic, ending_of
 

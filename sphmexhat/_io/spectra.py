@@ -6,10 +6,10 @@ from importlib import resources
 import astropy.units as u
 import numpy as np
 
-from .._core.arrays import Array
-from .._errors import InputError, warn
-from .._inputs import PathLike, Samples, check_choice
-from .._units import Unit, factor, header_unit, parse_unit
+from .._base.arrays import Array
+from .._base.errors import InputError, warn
+from .._base.samples import PathLike, Samples, check_choice
+from .._base.units import Unit, factor, header_unit, parse_unit
 from .columns import Columns, read_columns
 from .files import Choice
 

@@ -7,8 +7,8 @@ from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from .._errors import InputError
-from .._inputs import PathLike
+from .._base.errors import InputError
+from .._base.samples import PathLike
 from .files import opened, reading
 from .numbers import MISSING, is_value
 

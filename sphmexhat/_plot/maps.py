@@ -7,9 +7,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._core.arrays import Array
-from .._errors import InputError
-from .._sky import healpix
+from .._base import healpix
+from .._base.arrays import Array
+from .._base.errors import InputError
 from .spectra import literal
 
 _WIDTH = 1000  # of the projected image

@@ -8,15 +8,15 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from .._core.arrays import Array, ratio
-from .._inputs import PathLike
+from .._base.arrays import Array, ratio
+from .._base.samples import PathLike
 from .._io.output import FIGURE_ENDINGS, atomic, ending_of
 from .._io.results import printable
 
 if TYPE_CHECKING:
-    from .._simulation import Simulation
-    from .._sky.regions import Hemispheres
-    from .._spectrum import Spectrum
+    from .._estimators.simulate import Simulation
+    from .._results.spectrum import Spectrum
+    from .._studies.regions import Hemispheres
 
 # The Okabe-Ito palette, safe for colour-blind readers.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")

@@ -1,0 +1,1 @@
+"""Errors, units, limits, samples, HEALPix arithmetic and frames: what every layer uses."""

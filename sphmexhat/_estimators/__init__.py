@@ -1,0 +1,1 @@
+"""From users' inputs to a geometry, and from its measurement to a result."""

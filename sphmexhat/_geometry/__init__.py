@@ -1,0 +1,1 @@
+"""Smoothing in each kind of space. Arrays only: no paths, units or results."""

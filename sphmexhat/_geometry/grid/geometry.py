@@ -1,0 +1,227 @@
+"""A regular grid as a geometry.
+
+Models live on a periodic box that holds the data: the data's own if they are periodic, else a
+larger one. Its Fourier modes are gathered into narrow shells of |k|.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import scipy.fft
+
+from ..._base.arrays import Array, dot, ratio
+from ..._core.blind import blind
+from ..._core.geometry import Geometry, Smoother
+from ..._core.operator import MaskedFilter
+from . import kernels
+
+HIGHEST_K = 0.3  # per pixel
+_SHELL = 0.02  # relative width
+_SHORT_GAP = 0.1  # of a wavelength: shorter gaps cost no modes
+
+
+def _twice(length: int) -> Array:
+    """How many frequencies each non-negative one stands for."""
+    index = np.arange(length // 2 + 1)
+    return np.where((index == 0) | (2 * index == length), 1.0, 2.0)
+
+
+@dataclass(eq=False)
+class GridGeometry(Geometry):
+    """Samples in C order. `sigma` and `spacing` are in one unit of length."""
+
+    shape: tuple[int, ...]
+    spacing: tuple[float, ...]
+    periodic: bool
+    oversize: int
+
+    name = "grid"
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def cell(self) -> float:
+        return math.prod(self.spacing)
+
+    @property
+    def box(self) -> tuple[int, ...]:
+        return tuple(self.oversize * size for size in self.shape)
+
+    @cached_property
+    def _shells(self) -> tuple[Array, Array, Array]:
+        """The shell of each non-negative frequency (0 for k = 0); shells' mean k and counts."""
+        axes = [np.fft.rfftfreq(*pair) for pair in zip(self.box, self.spacing, strict=True)]
+        lowest = min(axis[1] for axis in axes)
+        k = np.sqrt(reduce(np.add.outer, [(axis / lowest) ** 2 for axis in axes]))
+        shell = (np.log(np.maximum(k, 1)) / _SHELL + 1.5).astype(np.int16)
+        shell.flat[0] = 0
+        counts = reduce(np.multiply.outer, map(_twice, self.box)).ravel()
+        number = np.bincount(shell.ravel(), counts)
+        total = np.bincount(shell.ravel(), counts * k.ravel())
+        used = number > 0
+        shell = (np.cumsum(used) - 1).astype(np.int16)[shell]
+        return shell, lowest * (total[used] / number[used])[1:], number[used][1:]
+
+    @property
+    def modes(self) -> Array:
+        return self._shells[1]
+
+    @cached_property
+    def multiplicity(self) -> Array:
+        return self._shells[2] / (math.prod(self.box) * self.cell)
+
+    def pairs(self, scale: int) -> list[Array]:
+        return [kernels.sampled_pair(self.sigma[scale] / d, self.epsilon) for d in self.spacing]
+
+    def _sum_shells(self, shell: Array, values: Array) -> Array:
+        return np.bincount(shell.ravel(), values.ravel(), self.modes.size + 1)[1:]
+
+    @cached_property
+    def response(self) -> Array:
+        rows = []
+        for scale in range(self.sigma.size):
+            axes = []
+            for pair, length in zip(self.pairs(scale), self.box, strict=True):
+                spectra = kernels.transform(pair, length)
+                axes.append((spectra * np.sqrt(_twice(length)))[:, : max(kernels.band(spectra), 2)])
+            f = kernels.join_pairs(axes)[0]
+            rows.append(self._sum_shells(self._shells[0][tuple(map(slice, f.shape))], f * f))
+        return np.array(rows) / self._shells[2]
+
+    @cached_property
+    def filter_power(self) -> Array:
+        if self.periodic:
+            return self.passband.sum(axis=1)
+        sums = (
+            [kernels.products(pair).sum(axis=1, keepdims=True) for pair in self.pairs(scale)]
+            for scale in range(self.sigma.size)
+        )
+        return np.array([kernels.join_products(axes)[0].item() for axes in sums]) / self.cell
+
+    @cached_property
+    def _kept(self) -> Array:
+        return (self.weights > 0).reshape(self.shape)
+
+    @cached_property
+    def volume(self) -> Array:
+        """The kept samples and the short gaps between them, less for uneven weights."""
+        count = np.count_nonzero(self._kept)
+        points = np.full(self.sigma.size, float(count))
+        for axis, step in enumerate(self.spacing if count < self.weights.size else ()):
+            lines = np.moveaxis(self._kept, axis, -1)
+            place = np.flatnonzero(lines)
+            lengths = (np.diff(place) - 1)[np.diff(place // self.shape[axis]) == 0]
+            runs = np.bincount(lengths, minlength=1)
+            filled = np.cumsum(runs * np.arange(runs.size))
+            points += (
+                filled[np.minimum(_SHORT_GAP / self.k / step, runs.size - 1).astype(int)]
+                / self.ndim
+            )
+        evenness = dot(self.weights) ** 2 / dot(self.weights, self.weights) / count
+        return points * evenness * self.cell
+
+    @cached_property
+    def extent(self) -> float:
+        """The shortest side of the box around the kept samples."""
+        sides = []
+        for axis, step in enumerate(self.spacing):
+            used = np.flatnonzero(self._kept.any(axis=tuple(set(range(self.ndim)) - {axis})))
+            sides.append((used[-1] - used[0] + 1) * step)
+        return float(min(sides))
+
+    @cached_property
+    def resolved(self) -> Array:
+        k = self.k
+        good = (k * max(self.spacing) <= HIGHEST_K + 1e-9) & (k * self.extent >= 1 - 1e-9)
+        if self.ndim == 1:
+            good &= ~blind(np.flatnonzero(self._kept) * self.spacing[0], k)
+        return good
+
+    def _shell_of_each(self, step: int = 1) -> Array:
+        """The shells of a real transform's modes, for a box `step` times smaller."""
+        lengths = [length // step for length in self.box]
+        index = [np.minimum(np.arange(n), n - np.arange(n)) for n in lengths[:-1]]
+        index.append(np.arange(lengths[-1] // 2 + 1))
+        return self._shells[0][np.ix_(*(step * i for i in index))]
+
+    @cached_property
+    def _box_shells(self) -> Array:
+        return self._shell_of_each()
+
+    def _box_transform(self, field: Array) -> Array:
+        return scipy.fft.rfftn(field, self.box, workers=self.free_threads)
+
+    def _shell_power(self, a: Array, b: Array) -> Array:
+        """[mode]: the mean over each shell of the product of two arrays' transforms."""
+        x = self._box_transform(a)
+        y = x if b is a else self._box_transform(b)
+        power = (x.real * y.real + x.imag * y.imag) * _twice(self.box[-1])
+        return self._sum_shells(self._box_shells, power) / self._shells[2]
+
+    def mode_weights(self, a: Array, b: Array, rng: np.random.Generator) -> Array:
+        first = a.reshape(self.shape)
+        return (
+            self._shell_power(first, first if b is a else b.reshape(self.shape)) * self.multiplicity
+        )
+
+    def psf_amplitude(self, psf: Array) -> Array:
+        """[mode]: the rms over each shell of the transform of a PSF image."""
+        return np.sqrt(self._shell_power(psf, psf)) / psf.sum()
+
+    def mask_spectrum(self, analysed_mask: Any) -> Array | None:
+        if self.weights.min() == 1:
+            return None
+        x = scipy.fft.rfftn(self.weights.reshape(self.shape), workers=self.free_threads)
+        shell = self._shell_of_each(self.oversize)
+        mean = ratio(
+            self._sum_shells(shell, np.abs(x) ** 2), self._sum_shells(shell, np.ones(x.shape))
+        )
+        known = np.isfinite(mean)
+        return np.interp(self.modes, self.modes[known], mean[known]) * self.cell / dot(self.weights)
+
+    def direct_windows(self, operator: MaskedFilter) -> Array | None:
+        return self.passband[None] if self.periodic and self.weights.min() == 1 else None
+
+    def draw(self, spectrum: Array, rng: np.random.Generator) -> Array:
+        x = self._box_transform(rng.standard_normal(self.box))
+        x *= np.sqrt(np.append(0, spectrum) / self.cell)[self._box_shells]
+        field = scipy.fft.irfftn(x, self.box, overwrite_x=True, workers=self.free_threads)
+        return field[tuple(map(slice, self.shape))].ravel()
+
+    def smoother(self, scale: int) -> "GridSmoother":
+        return GridSmoother(self, self.pairs(scale))
+
+
+class GridSmoother(Smoother):
+    def __init__(self, grid: GridGeometry, pairs: list[Array]) -> None:
+        self.grid, self.pairs, self.weights = grid, pairs, grid.weights
+        self.convolver = kernels.Convolver(grid.shape, pairs, grid.periodic)
+
+    def __call__(self, coefficients: Array) -> tuple[Array, Array]:
+        convolver, threads = self.convolver, self.grid.free_threads
+        x = convolver.forward(coefficients, threads)
+        f, g = kernels.join_pairs(convolver.spectra)
+        return convolver.backward(x * f, threads), convolver.backward(
+            np.multiply(x, g, out=x), threads
+        )
+
+    def adjoint(self, f: Array, g: Array) -> Array:
+        convolver, threads = self.convolver, self.grid.free_threads
+        hat, wide = kernels.join_pairs(convolver.spectra)
+        x = convolver.forward(f, threads) * hat + convolver.forward(g, threads) * wide
+        return convolver.backward(x, threads)
+
+    def squared(self, field: Array) -> Iterator[Array]:
+        grid, pairs = self.grid, self.pairs
+        if grid.periodic:  # wrap first: the square of a sum is not the sum of squares
+            pairs = list(map(kernels.wrapped, pairs, grid.shape))
+        convolver = kernels.Convolver(grid.shape, list(map(kernels.products, pairs)), grid.periodic)
+        x = convolver.forward(field, grid.free_threads)
+        for spectrum in kernels.join_products(convolver.spectra):
+            yield convolver.backward(x * spectrum, grid.free_threads)

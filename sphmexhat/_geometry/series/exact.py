@@ -1,0 +1,73 @@
+"""Windows and covariance of a short light curve, from explicit matrices.
+
+The mean of S^2 is a quadratic form in the fluxes. Each row of its matrix sums to zero, so only
+the covariance at each lag less that at zero lag matters.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._base.arrays import Array, chunks, ratio
+from ..._core.operator import MaskedFilter
+from .gauss import kernel_pair
+
+
+def _sinc_less_one(x: Array) -> Array:
+    x2 = x * x
+    series = x2 * (-1 / 6 + x2 * (1 / 120 - x2 / 5040))
+    return np.where(x < 0.03, series, np.sin(x) / np.maximum(x, 0.03) - 1)
+
+
+class Forms:
+    """For sorted `times`, and spectra that are constant between the frequencies `edges`."""
+
+    def __init__(self, operator: MaskedFilter, times: Array, edges: Array) -> None:
+        self.operator, self.edges = operator, edges
+        self.offsets, self.pairs = times[:, None] - times, np.tril_indices(times.size, -1)
+        self.lags, self.which = np.unique(self.offsets[self.pairs], return_inverse=True)
+
+    def _matrices(self) -> Iterator[Array]:
+        series = self.operator.geometry
+        for scale, sigma in enumerate(series.sigma):
+            terms = self.operator.terms(scale)
+            rows = np.flatnonzero(terms.gain)
+            f, g = kernel_pair(np.clip(self.offsets[rows] / sigma, -12, 12), series.epsilon)
+            k = terms.gain[rows, None] * (f - terms.slope[rows, None] * g) * series.weights
+            yield k.T @ k / terms.total
+
+    def _bins(self) -> Iterator[tuple[slice, Array]]:
+        """[bin, lag]: the covariance that unit power in each bin gives, some lags at a time."""
+        for part in chunks(self.lags.size):
+            below = [2 * f * _sinc_less_one(2 * np.pi * f * self.lags[part]) for f in self.edges]
+            yield part, np.diff(below, axis=0)
+
+    def windows(self) -> Array:
+        """[scale, mode]."""
+        by_lag = np.array([np.bincount(self.which, q[self.pairs]) for q in self._matrices()])
+        return np.maximum(
+            2 * np.sum([by_lag[:, p] @ bins.T for p, bins in self._bins()], axis=0), 0
+        )
+
+    def covariance(self, spectrum: Array, noise: Array) -> Array:
+        """[scale, scale]: of the mean of Sa Sb.
+
+        White noise adds `noise` [3, scale] to the moments; one row stands for three equal ones.
+        """
+        signal = np.zeros(self.offsets.shape)
+        signal[self.pairs] = np.concatenate([spectrum @ bins for _, bins in self._bins()])[
+            self.which
+        ]
+        signal += signal.T
+        products = np.empty((*noise.shape, *signal.shape))
+        for scale, q in enumerate(self._matrices()):
+            products[:, scale] = q @ signal + np.multiply.outer(
+                ratio(noise[:, scale], q.trace()), q
+            )
+
+        def traces(a: Array, b: Array) -> Array:
+            return np.array([b.reshape(len(b), -1) @ x.T.ravel() for x in a])
+
+        shared = traces(products[0], products[0])
+        own = shared if len(products) == 1 else traces(products[1], products[2])
+        return shared + (own + own.T) / 2

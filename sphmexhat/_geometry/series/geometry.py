@@ -1,0 +1,179 @@
+"""Uneven times as a geometry. Spectra are constant within bins of frequency 10% wide."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import ducc0
+import numpy as np
+
+from ..._base.arrays import Array
+from ..._base.limits import require_memory
+from ..._core.blind import blind
+from ..._core.geometry import Geometry, Smoother, gaussian_pair
+from ..._core.operator import MaskedFilter
+from .exact import Forms
+from .gauss import gauss_sums, translations
+
+NEIGHBOURHOOD = 4  # sigmas
+_UPSILON = 0.75 * math.sqrt(math.pi / 2)
+_OVERSIZE = 10  # models reach periods this many times the length of the data
+_MOST_EXACT = 2500  # samples, for explicit matrices
+_MOST_EXACT_BYTES = 2**31
+_OCTAVE_MODES = 2**14
+
+
+@dataclass(eq=False)
+class SeriesGeometry(Geometry):
+    """`times` ascend from 0. `k_max` is the highest frequency in a model."""
+
+    times: Array
+    min_neighbours: int
+    k_max: float
+
+    name = "series"
+    ndim = 1
+
+    @cached_property
+    def _step(self) -> float:
+        """Spacing of the models' frequencies."""
+        return min(1 / self.times[-1], self.k.min()) / _OVERSIZE
+
+    @cached_property
+    def _edges(self) -> Array:
+        top = self.k_max / self._step
+        inner = np.unique(np.floor(1.1 ** np.arange(math.log(top / 1.05, 1.1)))) + 0.5
+        return np.concatenate([[0.5], inner[inner < top / 1.02], [top]]) * self._step
+
+    @cached_property
+    def modes(self) -> Array:
+        return (self._edges[1:] + self._edges[:-1]) / 2
+
+    @cached_property
+    def multiplicity(self) -> Array:
+        return 2 * np.diff(self._edges)
+
+    @cached_property
+    def response(self) -> Array:
+        return (
+            gaussian_pair((self.angular_modes * self.sigma[:, None]) ** 2 / 2, self.epsilon)[0] ** 2
+        )
+
+    @property
+    def filter_power(self) -> Array:
+        return self.epsilon**2 * _UPSILON * self.k
+
+    def counted(self, scale: int) -> Array:
+        """[sample]: whether it has enough neighbours to count toward a scale."""
+        kept, reach = self.weights > 0, NEIGHBOURHOOD * self.sigma[scale] * (1 + 1e-12)
+        times = self.times[kept]
+        around = np.searchsorted(times, self.times + reach, "right")
+        around -= np.searchsorted(times, self.times - reach, "left")
+        return kept & (around > self.min_neighbours)
+
+    @cached_property
+    def volume(self) -> Array:
+        """The useful length: the points that count, over the mean density about them.
+
+        It is the length of the counted stretches when they are evenly sampled, and less when a
+        few dense ones dominate the mean.
+        """
+        lengths = np.zeros(self.sigma.size)
+        for scale, sigma in enumerate(self.sigma):
+            times = self.times[self.counted(scale)]
+            if times.size:
+                # Each point is spread over one sigma, so that the density has no steps.
+                edges = np.concatenate([times - sigma / 2, times + sigma / 2])
+                order = np.argsort(edges, kind="stable")
+                rate = np.cumsum(np.where(order < times.size, 1, -1))[:-1]
+                count = np.append(0, np.cumsum(rate * np.diff(edges[order]) / sigma))
+                near = np.diff(
+                    np.interp([times - sigma, times + sigma], edges[order], count), axis=0
+                )
+                lengths[scale] = times.size * 2 * sigma / near.mean()
+        return np.minimum(lengths, np.ptp(self.times[self.weights > 0]))
+
+    @cached_property
+    def resolved(self) -> Array:
+        return ~blind(np.unique(self.times[self.weights > 0]), self.k)
+
+    def smoother(self, scale: int) -> "SeriesSmoother":
+        return SeriesSmoother(self, scale)
+
+    def _combs(self, rng: np.random.Generator) -> Iterator[tuple[Array, Array, Array, Array]]:
+        """Evenly spaced frequencies that together cover the band, for non-uniform FFTs.
+
+        The first comb is finer than the data resolve. Beyond it, each octave has a sparser comb
+        at a random offset. Yields each frequency's bin and share of the bin, the samples'
+        coordinates, and their phases at the central frequency.
+        """
+        low, top = self._edges[0], self._edges[-1]
+        count, step = max(2**16, 16 * self.times.size), self._step
+        while low < top * (1 - 1e-12):
+            count = min(count, math.ceil((top - low) / step))
+            frequency = low + (np.arange(count) + rng.random()) * step
+            bins = np.searchsorted(self._edges, frequency).clip(1, self.modes.size) - 1
+            share = np.where(frequency < top, 2 * step, 0) / self.multiplicity[bins]
+            phase = np.exp(2j * np.pi * (frequency[count // 2] * self.times % 1))
+            yield bins, share, (2 * np.pi * (step * self.times % 1))[:, None], phase
+            low += count * step
+            count, step = _OCTAVE_MODES, low / _OCTAVE_MODES
+
+    def draw(self, spectrum: Array, rng: np.random.Generator) -> Array:
+        field = np.zeros(self.times.size)
+        for bins, share, coord, phase in self._combs(rng):
+            size = np.sqrt((spectrum * self.multiplicity)[bins] * share)
+            grid = rng.standard_normal(2 * bins.size).view(complex) * size
+            field += (
+                ducc0.nufft.u2nu(grid=grid, coord=coord, forward=False, epsilon=1e-12) * phase
+            ).real
+        return field
+
+    def mode_weights(self, a: Array, b: Array, rng: np.random.Generator) -> Array:
+        total = np.zeros(self.modes.size)
+        for bins, share, coord, phase in self._combs(rng):
+            x, *y = (
+                ducc0.nufft.nu2u(
+                    points=field * phase, coord=coord, forward=False, epsilon=1e-12,
+                    out=np.empty(bins.size, complex),
+                )
+                for field in ([a] if b is a else [a, b])
+            )  # fmt: skip
+            total += np.bincount(bins, (x * (y[0] if y else x).conj()).real * share, total.size)
+        return total * self.multiplicity
+
+    def _forms(self, operator: MaskedFilter, matrices: int) -> Forms | None:
+        """Explicit matrices, if the curve is short and that many of them are not too large."""
+        size = self.times.size
+        if size > _MOST_EXACT or 8 * size**2 * matrices > _MOST_EXACT_BYTES:
+            return None
+        require_memory(8 * size**2 * (matrices + 10), "an exact result", "ask for fewer scales")
+        return Forms(operator, self.times, self._edges)
+
+    def direct_windows(self, operator: MaskedFilter) -> Array | None:
+        forms = self._forms(operator, self.sigma.size)
+        return None if forms is None else forms.windows()[None]
+
+    def exact_covariance(
+        self, operator: MaskedFilter, spectrum: Array, noise: Array
+    ) -> Array | None:
+        noise = noise[:1] if (noise == noise[0]).all() else noise
+        forms = self._forms(operator, noise.size)
+        return None if forms is None else forms.covariance(spectrum, noise)
+
+
+class SeriesSmoother(Smoother):
+    def __init__(self, series: SeriesGeometry, scale: int) -> None:
+        self.position, self.epsilon = series.times / series.sigma[scale], series.epsilon
+        self.weights = series.counted(scale).astype(float)
+
+    def __call__(self, coefficients: Array) -> tuple[Array, Array]:
+        f, g = gauss_sums(self.position, coefficients, translations(self.epsilon, False))
+        return f, g
+
+    def adjoint(self, f: Array, g: Array) -> Array:
+        return self(f)[0] + self(g)[1]
+
+    def squared(self, field: Array) -> Iterator[Array]:
+        return iter(gauss_sums(self.position, field, translations(self.epsilon, True)))

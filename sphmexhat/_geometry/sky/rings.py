@@ -1,0 +1,142 @@
+"""Spherical-harmonic transforms on sets of rings, by ducc0.
+
+Coefficients are square arrays [m, l], zero for l < m, so that truncating is a slice and
+filtering a product with a row.
+"""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import ducc0
+import numpy as np
+
+from ..._base.arrays import Array
+from ..._core.geometry import orthonormal
+
+_BLOCK = 64  # values of m handled at a time, which skips most of the empty triangle
+
+
+def _layout(lmax: int) -> dict[str, Any]:
+    return {"lmax": lmax, "mstart": np.arange(lmax + 1, dtype=np.uint64) * np.uint64(lmax + 1)}
+
+
+@dataclass(frozen=True)
+class Rings:
+    """Rings of equally spaced points, and where they stand in a flat array of `size` values."""
+
+    theta: Array
+    nphi: Array
+    phi0: Array
+    ringstart: Array
+    size: int
+
+    @staticmethod
+    @lru_cache(maxsize=16)
+    def healpix(nside: int) -> "Rings":
+        return Rings(**ducc0.healpix.Healpix_Base(nside, "RING").sht_info(), size=12 * nside**2)
+
+    @staticmethod
+    def equiangular(count: int) -> "Rings":
+        """`count` rings of 2 `count` points, half a step off the poles."""
+        index = np.arange(count, dtype=np.uint64)
+        nphi = np.full(count, 2 * count, dtype=np.uint64)
+        theta = (index + 0.5) * np.pi / count
+        return Rings(theta, nphi, np.zeros(count), index * nphi, 2 * count**2)
+
+    @staticmethod
+    def through(theta: Array, phi: Array) -> "Rings":
+        """Rings through a list of points. Runs at one colatitude must be equally spaced."""
+        start = np.flatnonzero(np.diff(theta, prepend=-1))
+        nphi = np.diff(start, append=theta.size).astype(np.uint64)
+        return Rings(theta[start], nphi, phi[start], start.astype(np.uint64), theta.size)
+
+    def select(self, which: Any) -> "Rings":
+        """Some of the rings. The others are read as zero and written as zero."""
+        names = ("theta", "nphi", "phi0", "ringstart")
+        return replace(self, **{name: getattr(self, name)[which] for name in names})
+
+    def occupied(self, weights: Array) -> "Rings":
+        """The rings that carry weight."""
+        return self.select(np.logical_or.reduceat(weights != 0, self.ringstart.astype(np.intp)))
+
+    def _where(self) -> dict[str, Array]:
+        return {"nphi": self.nphi, "phi0": self.phi0, "ringstart": self.ringstart}
+
+    def synthesis(self, alm: Array, threads: int) -> Array:
+        """The field at the points."""
+        field = np.zeros((1, self.size), alm.real.dtype)
+        ducc0.sht.synthesis(
+            alm=alm.reshape(1, -1), map=field, theta=self.theta, spin=0, nthreads=threads,
+            **self._where(), **_layout(len(alm) - 1),
+        )  # fmt: skip
+        return field[0]
+
+    def adjoint(self, field: Array, lmax: int, threads: int) -> Array:
+        """The sum over the points of the field times each conjugate harmonic."""
+        alm = np.zeros((lmax + 1, lmax + 1), np.result_type(field.dtype, np.complex64))
+        ducc0.sht.adjoint_synthesis(
+            map=np.ascontiguousarray(field)[None], alm=alm.reshape(1, -1), theta=self.theta,
+            spin=0, nthreads=threads, **self._where(), **_layout(lmax),
+        )  # fmt: skip
+        return alm
+
+    def fourier(self, field: Array, mmax: int, threads: int) -> Array:
+        """[ring, m]: the sum along each ring of the field times exp(-i m phi)."""
+        return ducc0.sht.map2leg(map=field[None], mmax=mmax, nthreads=threads, **self._where())[0]
+
+    def from_fourier(self, fourier: Array, threads: int) -> Array:
+        """[field, point]: the fields whose series along the rings are [field, ring, m]."""
+        fields = np.zeros((len(fourier), self.size), fourier.real.dtype)
+        return ducc0.sht.leg2map(leg=fourier, map=fields, nthreads=threads, **self._where())
+
+    def mode_weights(self, a: Array, b: Array, lmax: int, threads: int) -> Array:
+        """[l]: the `summed_power` of the adjoints of two fields."""
+        first = self.adjoint(a, lmax, threads)
+        return summed_power(first, first if b is a else self.adjoint(b, lmax, threads))
+
+    def dipoles(self, weights: Array, threads: int) -> list[Array]:
+        """The three dipoles, orthonormal under the weights."""
+        alm = np.zeros((3, 2, 2), complex)
+        alm[[0, 1, 2], [1, 1, 0], 1] = 1, 1j, 1
+        return orthonormal((self.synthesis(one, threads) for one in alm), weights)
+
+
+def filtered(alm: Array, beam: Array) -> Array:
+    """The coefficients times `beam` [l], cut at its length."""
+    size, real = beam.size, alm.real.dtype
+    result, twice = np.zeros((size, 2 * size), real), np.repeat(beam.astype(real), 2)
+    for m in range(0, size, _BLOCK):
+        block = np.s_[m : min(m + _BLOCK, size), 2 * m : 2 * size]
+        np.multiply(alm.view(real)[block], twice[2 * m :], out=result[block])
+    return result.view(alm.dtype)
+
+
+def summed_power(a: Array, b: Array) -> Array:
+    """[l]: the sum over all m, negative ones too, of a times conjugate b."""
+    total = np.zeros(2 * len(a))
+    x, y = a.view(a.real.dtype), b.view(b.real.dtype)
+    for m in range(0, len(a), _BLOCK):
+        block = np.s_[m : m + _BLOCK, 2 * m :]
+        total[2 * m :] += np.einsum("ml,ml->l", x[block], y[block])
+    return (2 * total - x[0] * y[0]).reshape(-1, 2).sum(axis=1)
+
+
+def kernel_product(a: Array, b: Array, lmax: int) -> Array:
+    """[l]: the beam whose profile on the sky is the product of the profiles of `a` and `b`."""
+    count = (a.size + b.size + lmax) // 2 + 1
+    on_meridian = {
+        "theta": ducc0.misc.GL_thetas(count),
+        "nphi": np.ones(count, np.uint64),
+        "phi0": np.zeros(count),
+        "ringstart": np.arange(count, dtype=np.uint64),
+        "spin": 0,
+        "mmax": 0,
+    }
+    norm = np.sqrt((2 * np.arange(max(a.size, b.size, lmax + 1)) + 1) / (4 * np.pi))
+    product = ducc0.misc.GL_weights(count, 1)[None]
+    for beam in (a, b):
+        alm = (beam * norm[: beam.size]).astype(complex)[None]
+        product = product * ducc0.sht.synthesis(alm=alm, lmax=beam.size - 1, **on_meridian)
+    alm = ducc0.sht.adjoint_synthesis(map=product, lmax=lmax, **on_meridian)
+    return alm[0].real / norm[: lmax + 1]

@@ -1,0 +1,133 @@
+"""The two Gaussians of one scale on the sky, and the shortcuts that a scale and mask allow."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import ducc0
+import numpy as np
+
+from ..._base import healpix
+from ..._base.arrays import Array
+from ..._core.geometry import Domain, Smoother
+from . import laplacian
+from .rings import Rings, filtered, kernel_product, summed_power
+
+if TYPE_CHECKING:
+    from .geometry import SkyGeometry
+
+REACH = 5.5  # l sigma, beyond which the filter is under 1e-5 of its peak
+_PROXY_REACH = 3.5  # l sigma, up to which the coarse grid gives the windows
+# Points per sigma of the coarse grids. S turns sharply in the middle of a gap a few sigma wide,
+# which only the dense grid follows, so the sparse ones serve masks with few edges. Their errors
+# average out over the cells, of which only a narrow filter has many.
+_SPARSEST_GRID, _SPARSE_GRID, _DENSE_GRID = 2.6, 3.3, 6.0
+_NARROW = math.radians(0.7)
+_FEW_EDGES = 0.025  # share of the smoothed mask's power that lies beyond the filter's peak
+# Pixels. Narrower filters reach the band limit, where differences across the rings fall short,
+# and a mask with many edges scatters much power there.
+_BARELY_RESOLVED = 1.5
+
+
+def quicker(sky: "SkyGeometry", scale: int, analysed_mask: Array) -> "SkySmoother | None":
+    """A smoother on a coarse grid, or with one Legendre transform, if either is accurate."""
+    sigma = float(sky.sigma[scale])
+
+    def rings(points_per_sigma: float) -> int:
+        count = max(math.ceil(points_per_sigma * math.pi / sigma), sky.least_rings or 0, 32)
+        return ducc0.fft.good_size(count, True)
+
+    def few_edges() -> bool:
+        band = analysed_mask[: sky.lmax(sigma) + 1, : sky.lmax(sigma) + 1]
+        power = summed_power(band, band)
+        return bool(power[int(1.5 / sigma) :].sum() < _FEW_EDGES * power.sum())
+
+    most = math.sqrt(sky.weights.size / 2)  # rings that hold as many points as the map
+    count = rings(_DENSE_GRID)
+    sparse = rings(_SPARSEST_GRID if sigma < _NARROW else _SPARSE_GRID)
+    if count > 0.3 * most and not sky.iterations and sparse < 0.9 * most and few_edges():
+        count = sparse
+    paired = (
+        not sky.iterations
+        and laplacian.worthwhile(sky.lmax(sigma), sky.epsilon)
+        and bool(sky.resolved[scale])
+        and (sigma > _BARELY_RESOLVED * healpix.pixel_size(sky.nside) or few_edges())
+    )
+    if count < 0.9 * most:
+        return SkySmoother(sky, sigma, count, paired)
+    return SkySmoother(sky, sigma, None, paired) if paired else None
+
+
+class SkySmoother(Smoother):
+    """One scale, evaluated on the pixels or on an equiangular grid of `count` rings.
+
+    If `paired`, its two Gaussians share one Legendre transform.
+    """
+
+    def __init__(self, sky: "SkyGeometry", sigma: float, count: int | None, paired: bool) -> None:
+        self.sky, self.sigma = sky, sigma
+        self.exact = count is None and not paired
+        lmax = sky.lmax(sigma, 6.5 if sky.iterations else REACH)
+        self.f, self.g = (beam[: lmax + 1] for beam in sky.beams(sigma))
+        sphere = Rings.healpix(sky.nside) if count is None else Rings.equiangular(count)
+        if count is None:
+            self.rings, self.weights = sky.rings, sky.weights
+            # A true Gaussian gives each pixel at least its own share. Less is ringing.
+            self.own_share = float(sky.pixel_area * sky.multiplicity[: lmax + 1] @ self.g) / 4
+            self.ringing = float(self.g[-1]) ** 2 * sky.mean_square_weight
+        else:
+            self.weights = sky.quadrature(count, sky.free_threads)
+            self.rings = sphere.occupied(self.weights)
+            self.proxy = _Grid(sky, self.rings, self.weights, sky.lmax(sigma, _PROXY_REACH))
+        self.pair = None
+        if paired:
+            self.ringing *= 20  # the differences err where the kernel rings, so give up sooner
+            self.pair = laplacian.LaplacianPair(sphere, self.rings, sigma, sky.epsilon, self.g)
+
+    def __call__(self, coefficients: Array) -> tuple[Array, Array]:
+        threads = self.sky.free_threads
+        if self.pair is not None:
+            f, g = self.pair(coefficients, threads)
+        else:
+            f, g = (
+                self.rings.synthesis(filtered(coefficients, beam), threads)
+                for beam in (self.f, self.g)
+            )
+        return f, g
+
+    def adjoint(self, f: Array, g: Array) -> Array:
+        a, b = (self.rings.adjoint(x, self.f.size - 1, self.sky.free_threads) for x in (f, g))
+        return filtered(a, self.f) + filtered(b, self.g)
+
+    def squared(self, field: Array) -> Iterator[Array]:
+        sky = self.sky
+        lmax = min(
+            2 * (self.f.size - 1), math.ceil(8.5 * math.sqrt(1 + sky.epsilon) / self.sigma) + 4
+        )
+        alm = sky.rings.adjoint(field, lmax, sky.free_threads)
+        for a, b in ((self.f, self.f), (self.f, self.g), (self.g, self.g)):
+            beam = kernel_product(a, b, lmax) * sky.pixel_area**2
+            yield self.rings.synthesis(filtered(alm, beam), sky.free_threads)
+
+
+@dataclass(eq=False)
+class _Grid(Domain):
+    """A coarse grid in place of the pixels, for fields and modes that it resolves."""
+
+    sky: "SkyGeometry"
+    rings: Rings
+    weights: Array
+    lmax: int
+
+    @cached_property
+    def trends(self) -> list[Array]:
+        sky = self.sky
+        return self.rings.dipoles(self.weights, sky.free_threads) if sky.remove_dipole else []
+
+    def analyse_adjoint(self, coefficients: Array) -> Array:
+        return self.rings.synthesis(coefficients * self.sky.pixel_area, self.sky.free_threads)
+
+    def mode_weights(self, a: Array, b: Array, rng: np.random.Generator) -> Array:
+        return self.rings.mode_weights(a, b, self.lmax, self.sky.free_threads)

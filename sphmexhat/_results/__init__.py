@@ -1,0 +1,1 @@
+"""The frozen results, which print, plot and save themselves."""

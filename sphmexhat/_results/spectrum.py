@@ -1,0 +1,192 @@
+"""The result of every geometry."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import astropy.units as u
+import numpy as np
+from astropy.table import Column, Table
+from scipy.special import gammaln
+
+from .._base.arrays import Array
+from .._base.errors import InputError
+from .._base.samples import PathLike
+from .._io.results import read_table
+from .base import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_IN_POWER_UNITS = ("theory", "noise", "anafast")
+
+
+def power_law_bias(slope: float, ndim: int) -> float:
+    """Measured over true power for P = k^slope in `ndim` dimensions (the paper's appendix B)."""
+    if not -ndim - 4 < slope < np.inf:
+        raise InputError(
+            f"slope={slope!r} is not allowed: in {ndim} dimensions the filtered power diverges "
+            f"unless the slope is above {-ndim - 4}"
+        )
+    half = ndim / 2 + 2
+    return float(2 ** (-slope / 2) * np.exp(gammaln(half + slope / 2) - gammaln(half)))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Spectrum(Result):
+    """Power by scale, in the order asked for. On the sky `k` is l and `power` is C_l.
+
+    Attributes
+    ----------
+    sigma
+        Widths of the filters.
+    k, power, error
+        [scale]. `unit` is that of `power` and `error`.
+    covariance
+        [scale, scale].
+    reliable
+        False where the scale is too narrow for the sampling or the beam, or too wide for the
+        footprint.
+    meta
+        Every option, the kept fraction and the package's version.
+    theory
+        The theory through the filter, if one was given.
+    noise
+        The noise power that was subtracted, if any.
+    bias
+        What the power was divided by, if it was debiased or corrected.
+    anafast
+        anafast through the filter, in the result of `compare_anafast`.
+    """
+
+    sigma: u.Quantity
+    k: Array
+    power: Array
+    covariance: Array
+    reliable: Array
+    unit: u.UnitBase
+    meta: dict[str, Any]
+    theory: Array | None = None
+    noise: Array | None = None
+    bias: Array | None = None
+    anafast: Array | None = None
+
+    def __len__(self) -> int:
+        return self.k.size
+
+    @property
+    def error(self) -> Array:
+        """Standard error of the power."""
+        error = np.sqrt(self.covariance.diagonal())
+        error.flags.writeable = False
+        return error
+
+    @property
+    def _on_sky(self) -> bool:
+        return self.meta["geometry"] == "sky"
+
+    def _sky_only(self, values: Array) -> Array:
+        if not self._on_sky:
+            raise AttributeError("only a spectrum of the sky has this: use k, power and error")
+        values.flags.writeable = False
+        return values
+
+    @property
+    def ell(self) -> Array:
+        """Multipoles, with l (l + 1) = 2 / sigma^2."""
+        return self._sky_only(self.k)
+
+    @property
+    def cl(self) -> Array:
+        """C_l."""
+        return self._sky_only(self.power)
+
+    @property
+    def dl(self) -> Array:
+        """l (l + 1) C_l / 2 pi."""
+        return self._sky_only(self.k * (self.k + 1) * self.power / (2 * np.pi))
+
+    @property
+    def error_fsky(self) -> Array:
+        """The paper's error, from the measured power with its noise."""
+        modes = (2 * self.ell + 1) * 1.155 * self.ell * self.meta["f_sky"]
+        bias = 1 if self.bias is None else self.bias
+        if self.meta["cross"]:
+            a, b = self.power + np.array(self.meta["excess_power"], float) / bias
+            return self._sky_only(np.sqrt((np.abs(a * b) + self.power**2) / modes))
+        total = self.power if self.noise is None else self.power + self.noise / bias
+        return self._sky_only(np.abs(total) * np.sqrt(2 / modes))
+
+    def _divided(self, bias: Array, **meta: Any) -> "Spectrum":
+        return replace(
+            self,
+            power=self.power / bias,
+            covariance=self.covariance / np.outer(bias, bias),
+            bias=bias if self.bias is None else self.bias * bias,
+            meta={**self.meta, **meta},
+        )
+
+    def corrected(self, slope: float) -> "Spectrum":
+        """With the filter's normalisation bias for P = k^slope divided out."""
+        if self.meta.get("corrected_slope") is not None:
+            raise InputError("this spectrum is already corrected: correct the original instead")
+        bias = np.full(len(self), power_law_bias(slope, self.meta["ndim"]))
+        result = self._divided(bias, corrected_slope=float(slope))
+        return result if self.theory is None else replace(result, theory=self.theory / bias)
+
+    def to_table(self) -> Table:
+        """One row a scale; the columns bear the attributes' names."""
+        table = Table({"sigma": self.sigma}, meta=dict(self.meta))
+        if self._on_sky:
+            table["ell"] = self.k
+        else:
+            table["k"] = Column(self.k, unit=self.sigma.unit**-1)
+        names = ("cl", "dl", "error", "error_fsky") if self._on_sky else ("power", "error")
+        for name in names + _IN_POWER_UNITS:
+            if (values := getattr(self, name)) is not None:
+                table[name] = Column(values, unit=self.unit)
+        if self.bias is not None:
+            table["bias"] = self.bias
+        table["reliable"] = self.reliable
+        return table
+
+    def _stored(self) -> Table:
+        table = self.to_table()
+        table["covariance"] = Column(self.covariance, unit=self.unit**2)
+        return table
+
+    @classmethod
+    def read(cls, path: PathLike) -> "Spectrum":
+        """Read an ECSV, FITS or JSON file made by `write`."""
+        with read_table(path, "Spectrum") as table:
+            k, power = ("ell", "cl") if table.meta["geometry"] == "sky" else ("k", "power")
+            optional = [name for name in (*_IN_POWER_UNITS, "bias") if name in table.colnames]
+            return cls(
+                sigma=table["sigma"].quantity,
+                k=np.array(table[k], float),
+                power=np.array(table[power], float),
+                covariance=np.array(table["covariance"], float).reshape(len(table), len(table)),
+                reliable=np.array(table["reliable"], bool),
+                unit=table[power].quantity.unit,
+                meta=dict(table.meta),
+                **{name: np.array(table[name], float) for name in optional},
+            )
+
+    def plot(
+        self, theory: Any = None, *, ax: "Axes | None" = None, label: str | None = None
+    ) -> "Axes":
+        """Plot the power (D_l on the sky), with unreliable scales hollow.
+
+        With a theory, from the measurement or given here, a residual panel is added. `theory`
+        is either one value a scale or, on the sky, anything that `SkyEstimator.theory` takes.
+        """
+        from .._plot.spectra import plot_spectra
+
+        if theory is None:
+            theory = self.theory
+        elif np.shape(theory) != self.k.shape:
+            if not self._on_sky:
+                raise InputError("theory needs one value a scale: pass estimator.theory(model)")
+            from .._estimators.sky_functions import theory_for
+
+            theory = theory_for(self, theory)
+        return plot_spectra({label or "Mexican hat": self}, theory, ax)

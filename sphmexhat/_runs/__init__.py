@@ -1,0 +1,1 @@
+"""Numbered jobs on any executor, with checkpoints."""

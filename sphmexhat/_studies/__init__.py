@@ -1,0 +1,1 @@
+"""Analyses built on the estimators: hemispheres, regions, scans and comparisons."""

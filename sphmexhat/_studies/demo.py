@@ -1,0 +1,38 @@
+"""The paper's CMB experiment (its section 3.2)."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import astropy.units as u
+
+from .. import masks
+from .._base.arrays import Array
+from .._estimators.sky_functions import simulate_sky
+from .._io.spectra import planck_cl
+from .regions import Hemispheres, hemispheres
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+PAPER_SIGMA = [0.1, 0.12, 0.22, 0.35, 0.42, 0.5, 1, 2, 3, 4, 8, 10, 20] * u.deg
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Experiment(Hemispheres):
+    cl: Array
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        from .._plot.spectra import plot_spectra
+
+        halves = {"north": self.north, "south": self.south}
+        return plot_spectra(halves, self.north.theory, ax, self.cl)
+
+
+def paper_experiment(nside: int, seed: int, progress: bool) -> Hemispheres:
+    """One simulated sky, in two masked hemispheres. It plots as the paper's figure."""
+    cl = planck_cl()
+    sky = simulate_sky(cl, nside, seed=seed) * u.uK
+    result = hemispheres(
+        sky, masks.paper_like(nside), sigma=PAPER_SIGMA, theory=cl, progress=progress
+    )
+    return _Experiment(result.north, result.south, result.axis, cl[: 3 * nside])
