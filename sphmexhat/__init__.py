@@ -7,6 +7,8 @@ first use, which keeps the command line quick to start.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from ._base.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from . import masks as masks
     from ._base.errors import InputError as InputError, SphmexhatWarning as SphmexhatWarning
@@ -45,8 +47,6 @@ if TYPE_CHECKING:
         Significance as Significance,
         scan_hemispheres as scan_hemispheres,
     )
-
-__version__ = "0.1.0"
 
 _MODULES = {
     "_results.collection": ("Spectra",),

@@ -4,6 +4,7 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
 
 from .arrays import Array
 from .errors import InputError, warn
@@ -47,8 +48,6 @@ def common_frame(frames: dict[str, str | None]) -> str | None:
 
 
 def sky_coordinates(lon: Any, lat: Any, frame: str) -> Any:
-    from astropy.coordinates import SkyCoord
-
     lon, lat = lonlat((lon, lat), None, "the position")
     return SkyCoord(lon * u.deg, lat * u.deg, frame=ASTROPY_FRAMES[frame])
 

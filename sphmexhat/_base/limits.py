@@ -8,7 +8,12 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+import astropy.units as u
+
 from .errors import InputError
+
+if sys.platform == "linux":
+    import resource
 
 MAX_NSIDE = 8192
 MAX_SCALES = 1000
@@ -43,7 +48,6 @@ def _memory_ceilings() -> Iterator[int]:
         yield os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     if sys.platform != "linux":
         return
-    import resource
 
     with absent:
         yield _proc_bytes("/proc/meminfo", "MemAvailable")
@@ -72,8 +76,6 @@ def free_memory() -> float:
 
 def cache_budget(cache: Any, needed: float = 0) -> float:
     """Bytes for the mask's work: as asked, else 4 GiB; at most half of what a job leaves."""
-    import astropy.units as u
-
     try:
         size = u.Quantity(4 * GIB if cache is None else cache)
         asked = float(size.to_value(u.byte) if size.unit.is_equivalent(u.byte) else size)

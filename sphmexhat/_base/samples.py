@@ -11,9 +11,8 @@ import numpy as np
 from .arrays import Array, chunks
 from .errors import InputError, warn
 from .limits import MAX_SCALES
+from .types import PathLike
 from .units import Unit, factor, quantities
-
-PathLike = str | os.PathLike[str]
 
 _UNSEEN_DIGITS = 1.6375
 

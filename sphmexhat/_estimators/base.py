@@ -11,13 +11,14 @@ from typing import Any, Self, TypedDict
 import astropy.units as u
 import numpy as np
 
-from .. import __version__
 from .._base.arrays import Array, digest
 from .._base.errors import InputError, warn
 from .._base.limits import require_memory
 from .._base.progress import tracker
-from .._base.samples import PathLike, Samples, as_samples, as_weights, check_number, either, is_path
+from .._base.samples import Samples, as_samples, as_weights, check_number, either, is_path
+from .._base.types import PathLike
 from .._base.units import NONE, Unit, factor
+from .._base.version import __version__
 from .._core.geometry import Geometry
 from .._core.measurement import Setup, measure
 from .._core.noise import Noise

@@ -9,7 +9,8 @@ from .._base.arrays import Array, ratio
 from .._base.errors import InputError, warn
 from .._io.images import Image, check_aligned, load_image
 from .._results.spectrum import Spectrum
-from .grid import GridOptions, grid_spectrum, mask_for
+from .grid import GridOptions, grid_spectrum
+from .grid_inputs import mask_for
 
 
 def _companion(counts: Image, data: Any, name: str, default: float) -> Array:

@@ -9,22 +9,16 @@ import numpy as np
 from .._base.arrays import Array, digest
 from .._base.errors import InputError
 from .._base.limits import cache_budget, require_memory, thread_count, whole_number
-from .._base.samples import (
-    PathLike,
-    Samples,
-    as_weights,
-    cartesian_sigma,
-    check_epsilon,
-    either,
-    in_unit,
-)
-from .._base.units import NONE, Unit, parse_unit, quantities
+from .._base.samples import Samples, as_weights, cartesian_sigma, check_epsilon, either, in_unit
+from .._base.types import PathLike
+from .._base.units import Unit, parse_unit
 from .._core.measurement import Setup
 from .._core.operator import MaskedFilter
 from .._geometry.grid.geometry import HIGHEST_K, GridGeometry
-from .._io.images import BYTES_PER_SAMPLE, Image, check_aligned, check_size, load_image, region_mask
+from .._io.images import BYTES_PER_SAMPLE, check_aligned, check_size, load_image, region_mask
 from .._results.spectrum import Spectrum
 from .base import CallOptions, Estimator, split_options
+from .grid_inputs import grid_spacing, mask_for
 
 
 class GridOptions(CallOptions, total=False):
@@ -46,22 +40,6 @@ class GridOptions(CallOptions, total=False):
     progress: bool
     include: PathLike | None
     exclude: PathLike | None
-
-
-def _spacing(spacing: Any, mask: Image, lengths: dict[str, Any]) -> tuple[tuple[float, ...], Unit]:
-    """A step for each axis, and its unit. Scales with a unit call for the WCS."""
-    given = [quantities(value, name) for name, value in lengths.items() if value is not None]
-    if spacing is None:
-        spacing = "wcs" if any(value.unit != NONE for value in given) else 1.0
-    from_wcs = isinstance(spacing, str) and spacing.lower() == "wcs"
-    steps = mask.spacing() if from_wcs else quantities(spacing, "spacing")
-    ndim = mask.values.ndim
-    if steps.size not in (1, ndim) or not (np.isfinite(steps.value) & (steps.value > 0)).all():
-        raise InputError(
-            f"spacing={spacing!r} is not allowed: give one positive step, or one for each of the "
-            f"{ndim} axes that are longer than 1"
-        )
-    return tuple(np.resize(steps.value, ndim).tolist()), steps.unit
 
 
 def _oversize(oversize: int | None, periodic: bool, shape: tuple[int, ...]) -> int:
@@ -157,7 +135,7 @@ class GridEstimator(Estimator):
         gaps = None
         for path, keep in ((include, True), (exclude, False)):
             gaps = either(gaps, None if path is None else ~region_mask(path, image, keep))
-        steps, length = _spacing(spacing, image, {"k": k, "sigma": sigma, "fwhm": fwhm})
+        steps, length = grid_spacing(spacing, image, {"k": k, "sigma": sigma, "fwhm": fwhm})
         grid = GridGeometry(
             as_weights(image, gaps, float),
             np.empty(0),
@@ -201,15 +179,6 @@ class GridEstimator(Estimator):
 
     def _unflatten(self, field: Array) -> Array:
         return field.reshape(cast(GridGeometry, self._geometry).shape)
-
-
-def mask_for(image: Image, mask: Any) -> Image:
-    """The mask with the image's own gaps, and the image's WCS."""
-    if mask is None:
-        return replace(image, values=np.broadcast_to(True, image.values.shape), unit=None)
-    weights = load_image(mask, "the mask")
-    check_aligned(image, weights)
-    return replace(image, values=weights.values, gaps=either(image.gaps, weights.gaps), unit=None)
 
 
 def grid_spectrum(image: Any, mask: Any = None, **options: Unpack[GridOptions]) -> Spectrum:

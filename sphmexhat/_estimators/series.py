@@ -4,12 +4,11 @@ import math
 from dataclasses import replace
 from typing import Any, Unpack
 
-import astropy.units as u
 import numpy as np
 
 from .._base.arrays import Array, digest
 from .._base.errors import InputError, warn
-from .._base.limits import MAX_SAMPLES, cache_budget, require_memory, whole_number
+from .._base.limits import cache_budget, whole_number
 from .._base.samples import (
     Samples,
     as_samples,
@@ -28,6 +27,7 @@ from .._geometry.series.geometry import NEIGHBOURHOOD, SeriesGeometry
 from .._io.curves import read_light_curve
 from .._results.spectrum import Spectrum
 from .base import CallOptions, Estimator, split_options
+from .series_inputs import converted_fluxes, load_times
 
 NORMS = ("two-sided", "one-sided", "fractional-rms")
 _MOST_EPSILON = 0.01  # the paper's normalisation is off by about epsilon
@@ -45,22 +45,6 @@ class SeriesOptions(CallOptions, total=False):
     epsilon: float
     cache: Any
     progress: bool
-
-
-def _load_times(time: Any) -> Samples:
-    """Numbers, a Quantity, an astropy Time or TimeDelta, or NumPy dates. The last give days."""
-    if hasattr(time, "jd1"):
-        from astropy.utils import iers
-
-        with iers.conf.set_temp("auto_download", False):  # leap seconds must not be fetched
-            time = (time - time.min()).to(u.day)
-    elif (dates := np.asarray(time, object if is_path(time) else None)).dtype.kind in "mM":
-        time = (dates - np.nanmin(dates)) / np.timedelta64(1, "D") * u.day
-    times = as_samples(time, "time")
-    if times.values.ndim != 1 or times.values.size > MAX_SAMPLES:
-        raise InputError(f"time has shape {times.values.shape}: give one row of times")
-    require_memory(1000 * times.values.size, f"{times.values.size} times", "bin the curve")
-    return times
 
 
 def _tightest_span(times: Array, count: int) -> Array:
@@ -106,7 +90,7 @@ class SeriesEstimator(Estimator):
         cache: Any = None,
         progress: bool = False,
     ) -> None:
-        loaded, neighbours = _load_times(time), whole_number(min_neighbours, "min_neighbours", 0)
+        loaded, neighbours = load_times(time), whole_number(min_neighbours, "min_neighbours", 0)
         valid = np.ones(loaded.values.size, bool) if loaded.gaps is None else ~loaded.gaps
         start = loaded.values[valid].min() if valid.any() else 0
         times = np.where(valid, loaded.values.astype(np.result_type(start, np.int64)) - start, 0.0)
@@ -177,27 +161,15 @@ class SeriesEstimator(Estimator):
     def _converted(self, data: Any, noise: Any, name: str) -> tuple[Samples, Any]:
         """Data and their variance as fluxes, and as fractions of the mean, if that is asked for."""
         samples = self._rows(data, name)
-        if not self._options["magnitudes"] and self._options["norm"] != NORMS[2]:
+        magnitudes, fractional = self._options["magnitudes"], self._options["norm"] == NORMS[2]
+        if not (magnitudes or fractional):
             return samples, noise
-        values, gain = samples.filled(np.nan).astype(float), np.ones(())
-        kept = np.isfinite(values) & (self._unflatten(self._geometry.weights) > 0)
-        if self._options["magnitudes"]:
-            if (odd := values[kept][np.abs(values[kept]) > 60]).size:
-                raise InputError(f"{name} holds {odd[0]:g}, which is no magnitude: set it to NaN")
-            values = 10 ** (-0.4 * np.where(kept, values, np.nan))
-            gain = 0.4 * math.log(10) * values
-        if self._options["norm"] == NORMS[2] and kept.any():
-            if not (mean := values[kept].mean()) > 0:
-                raise InputError(
-                    f"{name} has a mean of {mean:.3g}: fractional-rms needs a positive one"
-                )
-            values, gain = values / mean, gain / mean
+        variance = None
         if noise is not None:
-            variance = as_samples(noise, "noise").to(samples.unit and samples.unit**2, "noise")
-            if variance.values.ndim:
-                self._rows(variance, "noise")
-            noise = variance.filled(np.nan) * gain**2
-        return Samples(values, samples.gaps), noise
+            given = as_samples(noise, "noise").to(samples.unit and samples.unit**2, "noise")
+            variance = (self._rows(given, "noise") if given.values.ndim else given).filled(np.nan)
+        kept = self._unflatten(self._geometry.weights) > 0
+        return converted_fluxes(samples, variance, kept, name, magnitudes, fractional)
 
     def __call__(self, data: Any, error: Any = None, **options: Unpack[CallOptions]) -> Spectrum:
         """Measure a spectrum. `error` holds error bars, whose noise is subtracted exactly.

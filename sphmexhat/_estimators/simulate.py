@@ -11,7 +11,7 @@ from astropy.table import Column, Table
 
 from .._base.arrays import Array, digest, ratio
 from .._base.errors import InputError, warn
-from .._base.samples import PathLike
+from .._base.types import PathLike
 from .._core.measurement import Setup
 from .._core.noise import Noise
 from .._core.operator import Field

@@ -8,7 +8,7 @@ import numpy as np
 from .._base.arrays import Array
 from .._base.errors import InputError
 from .._base.frames import sky_coordinates
-from .._base.samples import PathLike
+from .._base.types import PathLike
 from .._base.units import angles
 from .columns import Columns, read_columns
 

@@ -11,7 +11,7 @@ from astropy.table import Table
 
 from .._base.arrays import Array
 from .._base.errors import InputError
-from .._base.samples import PathLike
+from .._base.types import PathLike
 from . import files, numbers
 from .files import Choice
 from .text import bare_name, decode, read_text

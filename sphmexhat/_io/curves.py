@@ -11,7 +11,7 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.errors import InputError, warn
-from .._base.samples import PathLike
+from .._base.types import PathLike
 from .._base.units import Unit, header_unit
 from .columns import Columns, read_columns
 from .files import Choice

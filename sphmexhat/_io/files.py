@@ -16,7 +16,7 @@ from astropy.utils.exceptions import AstropyWarning
 from .._base.arrays import Array
 from .._base.errors import InputError, MissingFileError
 from .._base.limits import require_memory
-from .._base.samples import PathLike
+from .._base.types import PathLike
 
 Choice = int | str | None
 

@@ -6,11 +6,13 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
+from astropy.wcs import WCS
 
 from .._base.arrays import Array
 from .._base.errors import InputError, import_extra
 from .._base.limits import MAX_SAMPLES, require_memory
-from .._base.samples import PathLike, Samples, as_samples, is_path
+from .._base.samples import Samples, as_samples, is_path
+from .._base.types import PathLike
 from .._base.units import header_unit, parse_unit
 from . import files
 from .text import decode
@@ -27,8 +29,6 @@ class Image(Samples):
 
     def wcs(self) -> Any:
         """The WCS of the axes that remain."""
-        from astropy.wcs import WCS
-
         with files.reading(self.source, "an image with a valid WCS"):
             if self.header is not None and any(
                 k.startswith(("CDELT", "CD1_")) for k in self.header

@@ -11,8 +11,9 @@ from .._base import healpix
 from .._base.arrays import Array
 from .._base.errors import InputError, import_extra, warn
 from .._base.frames import parse_frame
-from .._base.samples import PathLike, Samples, as_samples
+from .._base.samples import Samples, as_samples
 from .._base.skymap import SkyMap, flat_map, regraded, ring_ordered
+from .._base.types import PathLike
 from .._base.units import header_unit, parse_unit
 from . import files, multiorder
 from .files import Choice

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from .._base.errors import InputError, OutputExistsError
-from .._base.samples import PathLike
+from .._base.types import PathLike
 
 TABLE_ENDINGS = (".ecsv", ".fits", ".json", ".csv")
 MAP_ENDINGS = (".fits", ".fits.gz")

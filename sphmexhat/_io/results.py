@@ -14,7 +14,7 @@ from astropy.io import fits
 from astropy.table import Column, Table
 
 from .._base.errors import InputError
-from .._base.samples import PathLike
+from .._base.types import PathLike
 from .files import kind_of, load_hdu, native, open_fits, opened, reading
 from .output import TABLE_ENDINGS, atomic, ending_of
 

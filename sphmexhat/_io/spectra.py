@@ -8,7 +8,8 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.errors import InputError, warn
-from .._base.samples import PathLike, Samples, check_choice
+from .._base.samples import Samples, check_choice
+from .._base.types import PathLike
 from .._base.units import Unit, factor, header_unit, parse_unit
 from .columns import Columns, read_columns
 from .files import Choice

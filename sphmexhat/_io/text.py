@@ -8,7 +8,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from .._base.errors import InputError
-from .._base.samples import PathLike
+from .._base.types import PathLike
 from .files import opened, reading
 from .numbers import MISSING, is_value
 

@@ -9,7 +9,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from .._base.arrays import Array, ratio
-from .._base.samples import PathLike
+from .._base.types import PathLike
 from .._io.output import FIGURE_ENDINGS, atomic, ending_of
 from .._io.results import printable
 

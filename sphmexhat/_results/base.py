@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
-from .._base.samples import PathLike
+from .._base.types import PathLike
 
 if TYPE_CHECKING:
     from astropy.table import Table

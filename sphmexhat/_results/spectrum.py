@@ -10,7 +10,7 @@ from scipy.special import gammaln
 
 from .._base.arrays import Array
 from .._base.errors import InputError
-from .._base.samples import PathLike
+from .._base.types import PathLike
 from .._io.results import read_table
 from .base import Result
 

@@ -9,7 +9,7 @@ from astropy.table import Table
 
 from .._base.arrays import Array
 from .._base.errors import InputError
-from .._base.samples import PathLike
+from .._base.types import PathLike
 from .._io.output import check_output
 from .._io.results import plain, read_table, write_table
 

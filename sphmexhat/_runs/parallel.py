@@ -16,7 +16,7 @@ from .._base.arrays import Array
 from .._base.errors import InputError
 from .._base.limits import whole_number
 from .._base.progress import bar
-from .._base.samples import PathLike
+from .._base.types import PathLike
 from .checkpoint import Checkpoint
 
 _MOST_PENDING = 4096

@@ -16,7 +16,8 @@ from .._base.errors import InputError
 from .._base.frames import one_direction
 from .._base.limits import whole_number
 from .._base.progress import tracker
-from .._base.samples import PathLike, Samples, either
+from .._base.samples import Samples, either
+from .._base.types import PathLike
 from .._base.units import angle
 from .._core.measurement import units_agree
 from .._estimators.simulate import Observation

@@ -1,0 +1,35 @@
+"""What the public functions accept, by name."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import astropy.units as u
+from astropy.coordinates import SkyCoord
+from numpy.typing import ArrayLike
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+MapLike: TypeAlias = ArrayLike | PathLike
+"""A map, image, mask or beam: an array, a masked array, a Quantity, a path or a reader's result."""
+
+AngleLike: TypeAlias = u.Quantity | str | Sequence[u.Quantity | str]
+"""One angle or several, each with its unit: `"30arcmin"` or `[1, 2] * u.deg`."""
+
+QuantityLike: TypeAlias = ArrayLike | u.Quantity | str | Sequence[u.Quantity | str]
+"""Numbers that may have a unit: `0.1`, `"0.1/arcsec"` or a Quantity."""
+
+DirectionLike: TypeAlias = SkyCoord | Sequence[Any]
+"""(lon, lat) in degrees in the map's own frame, or a SkyCoord in any frame."""
+
+ModelLike: TypeAlias = ArrayLike | PathLike | Callable[..., ArrayLike]
+"""A spectrum: values on an estimator's `modes` (C_l from l = 0), a path or a function of k."""
+
+NoiseLike: TypeAlias = ArrayLike | PathLike
+"""A variance, or one for each sample; on the sky also an N_l or a level, `"30 uK arcmin"`."""
+
+UnitLike: TypeAlias = u.UnitBase | str
+"""A unit, or its name."""
+
+SizeLike: TypeAlias = float | str | u.Quantity
+"""Bytes, or a size such as `"2 GiB"`."""

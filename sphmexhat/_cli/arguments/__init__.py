@@ -1,0 +1,42 @@
+"""The commands' arguments."""
+
+from argparse import ArgumentParser
+from typing import Any, NoReturn
+
+from ..._base.errors import InputError
+from ..._base.version import __version__
+from . import cartesian, sky, studies
+from .common import outputs
+
+
+class _Parser(ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)  # a new flag must not break a script
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see '{self.prog} --help'")
+
+
+_COMMANDS = {
+    "demo": (sky.demo, "the paper's CMB experiment, on a simulated sky"),
+    "sky": (sky.spectrum, "the spectrum of a masked HEALPix map"),
+    "hemispheres": (studies.hemispheres, "compare halves of the sky, or scan every axis"),
+    "simulate": (
+        sky.simulate,
+        "simulate skies (default theory: planck), and check the predictions",
+    ),
+    "mask": (sky.mask, "make a HEALPix mask"),
+    "grid": (cartesian.grid, "the spectrum of an image or a cube"),
+    "series": (cartesian.series, "the spectrum of an uneven light curve"),
+}
+
+
+def build_parser() -> ArgumentParser:
+    parser = _Parser(prog="sphmexhat", description="Mexican-hat power spectra of data with gaps.")
+    parser.add_argument("--version", action="version", version=f"sphmexhat {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (add_arguments, text) in _COMMANDS.items():
+        command = commands.add_parser(name, help=text, description=text[0].upper() + text[1:] + ".")
+        add_arguments(command)
+        outputs(command, plot=name != "mask")
+    return parser

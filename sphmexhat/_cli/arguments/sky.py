@@ -1,0 +1,104 @@
+"""Arguments of the commands for HEALPix maps."""
+
+from argparse import ArgumentParser
+from typing import Any
+
+from .common import FRAMES, analysis, flag, numerics, workers
+
+
+def _reading(group: Any, prefix: str, what: str) -> None:
+    add = group.add_argument
+    add(
+        f"--{prefix}column", metavar="NAME", help=f"the {what}'s column: a name, or a number from 0"
+    )
+    add(f"--{prefix}hdu", metavar="NAME", help=f"the {what}'s HDU, likewise")
+    add(
+        f"--{prefix}ordering",
+        type=str.lower,
+        choices=("ring", "nested"),
+        help="in place of ORDERING",
+    )
+    add(f"--{prefix}frame", type=str.lower, choices=FRAMES, help="in place of COORDSYS")
+    add(f"--{prefix}nside", type=int, metavar="N", help=f"read the {what} at this resolution")
+
+
+def sky_options(parser: ArgumentParser, with_map: bool = True) -> None:
+    group = parser.add_argument_group("map and mask")
+    add = group.add_argument
+    if with_map:
+        parser.add_argument("map", help="a HEALPix map")
+        _reading(group, "", "map")
+        add("--map-unit", metavar="UNIT", help="the map's unit, if its file has none")
+        add("--cross", metavar="MAP", help="a second map, for a cross-spectrum")
+        _reading(group, "cross-", "second map")
+        add("--cross-unit", metavar="UNIT", help="its unit, if its file has none")
+    else:
+        add("--nside", type=int, metavar="N", help="the resolution (default: the mask's)")
+    add("--mask", metavar="FILE", help="weights, 0 in gaps")
+    _reading(group, "mask-", "mask")
+    add(
+        "--unit", metavar="UNIT", help="convert to this unit; a map without one is taken to have it"
+    )
+
+    group = parser.add_argument_group("estimator")
+    add = group.add_argument
+    add("--sigma", nargs="+", metavar="ANGLE", help="filter widths, such as 30arcmin 1deg")
+    add("--ell", nargs="+", type=float, metavar="L", help="or multipoles")
+    for prefix, whose in (("", "the map's"), ("cross-", "the second map's"))[: 1 + with_map]:
+        add(f"--{prefix}fwhm", metavar="ANGLE", help=f"{whose} Gaussian beam")
+        add(f"--{prefix}beam", metavar="FILE", help="or its B_l")
+        add(
+            f"--{prefix}noise",
+            metavar="X",
+            help="a pixel's variance, a map of it, or '30 uK arcmin'",
+        )
+        add(f"--{prefix}noise-cl", metavar="FILE", help="or an N_l")
+    add("--beam-column", metavar="NAME", help="the column of B_l")
+    flag(group, "--no-pixwin", "the map has no pixel window")
+    flag(group, "--remove-dipole", "fit a dipole on the kept pixels and subtract it")
+    add("--iter", type=int, default=0, metavar="N", help="iterations of the analysis (default: 0)")
+    add("--engine", choices=("fast", "healpy"), default="fast", help="healpy is the literal recipe")
+    numerics(group)
+
+    group = parser.add_argument_group("theory")
+    add = group.add_argument
+    add(
+        "--theory",
+        metavar="FILE",
+        help="a file of C_l or D_l, or 'planck' for the bundled best fit",
+    )
+    add("--theory-column", metavar="NAME", help="its column (default: TT)")
+    add("--theory-kind", type=str.lower, choices=("cl", "dl"), help="what it holds")
+    flag(group, "--theory-interpolate", "accept a binned spectrum")
+
+
+def spectrum(parser: ArgumentParser) -> None:
+    sky_options(parser)
+    flag(analysis(parser), "--anafast", "compare with healpy.anafast over f_sky")
+
+
+def simulate(parser: ArgumentParser) -> None:
+    sky_options(parser, with_map=False)
+    workers(parser).add_argument(
+        "-n", "--count", type=int, default=100, metavar="N", help="realisations (default: 100)"
+    )
+
+
+def demo(parser: ArgumentParser) -> None:
+    parser.add_argument("--nside", type=int, default=512, metavar="N", help="default: 512")
+    parser.add_argument("--seed", type=int, default=0, help="default: 0")
+
+
+def mask(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--nside", type=int, required=True, metavar="N")
+    add("--frame", type=str.lower, choices=FRAMES, default="galactic", help="default: galactic")
+    flag(parser, "--paper", "remove |b| < 13 deg and 700 random sources: 24%% of the sky")
+    add("--latitude", metavar="ANGLE", help="remove the band within this of the equator")
+    add("--sources", metavar="FILE", help="remove discs about the sources of a catalogue")
+    add("--random-sources", type=int, metavar="N", help="remove N discs at random")
+    add("--radius", metavar="ANGLE", help="of those discs")
+    add("--seed", type=int, default=0, help="of the random discs (default: 0)")
+    add("--disc", nargs=3, metavar=("LON", "LAT", "RADIUS"), help="keep only this disc")
+    add("--hemisphere", nargs=2, type=float, metavar=("LON", "LAT"), help="keep only this half")
+    flag(parser, "--symmetric", "also mask the antipode of every gap")
