@@ -12,9 +12,12 @@ from .arrays import Array, chunks
 from .errors import InputError, warn
 from .limits import MAX_SCALES
 from .types import PathLike
-from .units import Unit, factor, quantities
+from .units import Unit, factor, header_unit, quantities
 
 _UNSEEN_DIGITS = 1.6375
+_HUGE = 1e15
+# Negative weights, as shares of the peak: what rounding gives, and what a sharp edge rings to.
+_ROUNDING, _RINGING = 1e-6, 0.1
 
 
 @dataclass(frozen=True)
@@ -53,27 +56,49 @@ def either(a: Array | None, b: Array | None) -> Array | None:
     return a if b is None else b if a is None else a | b
 
 
+def _has_unseen_digits(values: Any) -> Array:
+    with np.errstate(all="ignore"):
+        return np.abs(10 ** (np.log10(np.abs(values, dtype=float)) % 1) / _UNSEEN_DIGITS - 1) < 1e-6
+
+
+def _may_hold_unseen(low: float, high: float) -> bool:
+    """From the extremes of the values alone, so that ordinary data cost no further pass."""
+    if max(-low, high) > _HUGE or 0 < _HUGE * high < -low:
+        return True
+    return bool(_has_unseen_digits([low, high]).any())
+
+
+def _far_beyond(flat: Array, gaps: Array) -> Array | None:
+    """The values that a void of nine decades parts from all smaller ones, if there are such."""
+    sizes = np.where(gaps, 0, np.abs(flat))
+    far = sizes > float(sizes.max()) / _HUGE
+    rest = float(sizes.max(where=~far, initial=0))
+    if not (far.any() and (~far & ~gaps).any()) or rest > 1e-9 * float(sizes[far].min()):
+        return None
+    # Among zeros any value is far, so there it must be as huge as UNSEEN, and of its sign.
+    return far if rest or float(flat[far].max()) < -_HUGE else None
+
+
 def _find_gaps(values: Array, name: str) -> Array | None:
-    """NaN, infinities and UNSEEN, also after a change of unit by a power of ten."""
+    """NaN, infinities and UNSEEN, also after a change of its sign or scale."""
     if values.dtype.kind != "f" or not values.size:
         return None
-    if float(values.min()) > -1e15 and np.isfinite(values.max()):
+    low, high = float(values.min()), float(values.max())
+    if np.isfinite([low, high]).all() and not _may_hold_unseen(low, high):
         return None
     flat = values.reshape(-1)
-    gaps, odd = ~np.isfinite(flat), np.zeros(flat.size, bool)
+    gaps, low, high = ~np.isfinite(flat), 0.0, 0.0
     for part in chunks(flat.size):
-        low = np.flatnonzero((flat[part].astype(float) < -1e15) & ~gaps[part]) + part.start
-        digits = 10 ** (np.log10(-flat[low].astype(float)) % 1)
-        odd[low] = np.abs(digits / _UNSEEN_DIGITS - 1) > 1e-6
-        gaps[low] = ~odd[low]
-    if odd.any():
-        rest = flat[~(gaps | odd)]
-        if rest.size and max(rest.max(), -float(rest.min())) < -1e-9 * float(flat[odd].max()):
-            warn(
-                f"{name} has {odd.sum()} values near {flat[odd].min():.3g}, taken for gaps: they "
-                "look like UNSEEN after arithmetic"
-            )
-            gaps |= odd
+        huge = np.flatnonzero(flat[part].astype(float) < -_HUGE) + part.start
+        gaps[huge] |= _has_unseen_digits(flat[huge])
+        rest = flat[part][~gaps[part]]
+        low, high = min(low, float(rest.min(initial=0))), max(high, float(rest.max(initial=0)))
+    if _may_hold_unseen(low, high) and (far := _far_beyond(flat, gaps)) is not None:
+        warn(
+            f"{name} has {far.sum()} values near {max(low, high, key=abs):.3g}, taken for gaps: "
+            "they look like UNSEEN after arithmetic"
+        )
+        gaps |= far
     return gaps.reshape(values.shape) if gaps.any() else None
 
 
@@ -83,6 +108,7 @@ def as_samples(data: Any, name: str) -> Samples:
         return data
     unit = getattr(data, "unit", None)
     unit = unit if isinstance(unit, u.UnitBase) and unit != u.dimensionless_unscaled else None
+    unit = header_unit(unit, name)  # another package's K_CMB or K_RJ becomes ours
     hidden = getattr(data, "mask", None)
     try:
         values = np.asarray(getattr(data, "unmasked", data))
@@ -96,18 +122,38 @@ def as_samples(data: Any, name: str) -> Samples:
     return Samples(values, either(masked, _find_gaps(values, name)), unit)
 
 
+def _is_ringing(values: Array, least: float, peak: float) -> bool:
+    """Whether the negative weights are slight, both at their worst and in their sum."""
+    below, total = values.sum(where=values < 0, dtype=float), values.sum(dtype=float)
+    return bool(-least < _RINGING * peak and -below < _RINGING * total)
+
+
 def as_weights(mask: Samples, gaps: Array | None, dtype: Any, name: str = "the mask") -> Array:
-    """Flat weights with a peak of 1, and 0 in the mask's own gaps and in `gaps`."""
+    """Flat weights with a peak of 1, and 0 in the mask's own gaps and in `gaps`.
+
+    A mask smoothed by harmonics rings about zero in its gaps. Its least weight shows how far,
+    and the weights that lie within that ringing, of either sign, become 0.
+    """
     values = replace(mask, gaps=either(mask.gaps, gaps)).filled(False).reshape(-1)
-    if (least := values.min()) < 0:
+    least, peak = float(values.min()), float(values.max())
+    if least < 0 and not _is_ringing(values, least, peak):
         raise InputError(
             f"{name} has negative weights, down to {least:.3g}: weights are 0 in gaps and "
             "positive elsewhere (are data and mask swapped?)"
         )
-    if not (peak := values.max()):
+    if not peak:
         raise InputError(f"{name} is empty: it keeps no valid sample. Use 1 to keep and 0 to drop")
     weights = np.empty(values.size, dtype)
-    np.divide(values, float(peak), out=weights, dtype=float, casting="same_kind")
+    np.divide(values, peak, out=weights, dtype=float, casting="same_kind")
+    if least < 0:
+        floor = -2 * least / peak
+        weights[weights < floor] = 0
+        if least < -_ROUNDING * peak:
+            warn(
+                f"{name} has negative weights, down to {least:.3g}, taken for the ringing of a "
+                f"smoothed mask: weights below {floor * peak:.3g} are set to 0. If it is no mask, "
+                "data and mask are swapped"
+            )
     return weights
 
 

@@ -1,5 +1,6 @@
 """Units as users and file headers spell them."""
 
+import math
 import re
 import warnings
 from typing import Any, TypeAlias
@@ -9,50 +10,118 @@ import numpy as np
 
 from .arrays import Array
 from .errors import InputError, warn
+from .types import UnitLike
 
 Unit: TypeAlias = u.UnitBase
 NONE = u.dimensionless_unscaled
 
+
+class _AntennaKelvin(u.IrreducibleUnit):
+    """Rayleigh-Jeans temperature, which no fixed factor turns into the CMB's.
+
+    It stays out of astropy's registry, where it would clash with PySM's unit of the same name.
+    """
+
+    def __reduce__(self) -> str:
+        return "K_RJ"
+
+
+K_RJ = _AntennaKelvin(["K_RJ"], format={"latex": r"K_{RJ}"})
+# Astropy parses compound units for us, with the candela standing in for K_RJ.
+_ANTENNA = {
+    u.cd: K_RJ,
+    u.mcd: u.def_unit("mK_RJ", 1e-3 * K_RJ, format={"latex": r"mK_{RJ}"}),
+    u.ucd: u.def_unit("uK_RJ", 1e-6 * K_RJ, format={"latex": r"\mu K_{RJ}"}),
+    u.ncd: u.def_unit("nK_RJ", 1e-9 * K_RJ, format={"latex": r"nK_{RJ}"}),
+}
+
 _UNSTATED = {"", "unknown", "none", "n/a", "na", "-", "unitless", "dimensionless", "arbitrary"}
-_PREFIXES = {"": u.K, "m": u.mK, "milli": u.mK, "u": u.uK, "mu": u.uK, "micro": u.uK, "n": u.nK}
+_PREFIXES = {"milli": "m", "mu": "u", "micro": "u", "nano": "n"}
+_KELVIN = r"(?<![a-z])(?:(milli|mu|micro|nano)[ -]?|([mun])(?:[ -](?=k$))?|)k(?:elvins?)?"
+_SCALE = r"(?:cmb|thermo(?:dynamic)?|(r-?j|ant(?:enna)?|rayleigh[ _-]?jeans))(?: temp\w*)?"
 _TEMPERATURE = re.compile(
-    r"\(?(m|milli|u|mu|micro|n|)[ -]?k(?:elvin)?[ _,(]*(?:cmb|thermodynamic|thermo)?\)*"
-    r"(\^2|\*\*2|2)?(?:_?cmb)?"
+    rf"{_KELVIN}((?:\^|\*\*)?\d(?=_?[a-z]*$))?(?:[ _,]*(\()?{_SCALE}(?(4)\)))?(?![a-z])", re.I
 )
-_ALIASES = {"counts": "count", "cts": "count", "days": "d", "sec": "s", "seconds": "s"}
+# Headers are often in capitals, where S, D, H and PC would be electrical units.
+_CASED = ("s", "d", "h", "pc", "Hz", "kHz", "GHz", "eV", "keV", "GeV", "Jy", "kJy", "uJy", "nJy")
+_SINGULAR = ("day", "hour", "minute", "year", "pixel", "electron", "photon", "degree", "count")
+_WORDS = {
+    **{name.lower(): name for name in _CASED},
+    **{name + "s": name for name in _SINGULAR},
+    **dict.fromkeys(("cts", "cnt", "cnts"), "count"),
+    **dict.fromkeys(("sec", "secs", "seconds"), "s"),
+}
+_CAPITALS = {"MS": "ms", "MHZ": "MHz", "MEV": "MeV", "MPC": "Mpc", "PH": "ph", "YR": "yr"}
 _ANGLES = {"degrees": "deg", "°": "deg", "'": "arcmin", '"': "arcsec", "radians": "rad"}
+_LEVEL = re.compile(r"([+-]?[\d.]+(?:e[+-]?\d+)?)\s*(\D.*)", re.I)
 
 
-def parse_unit(text: Any) -> Unit | None:
-    """The unit that a string or unit names; None if it names none."""
-    if text is None or isinstance(text, u.UnitBase):
-        return text
-    spelled = str(text).strip().replace("\N{MICRO SIGN}", "u")
-    spelled = spelled.replace("\N{GREEK SMALL LETTER MU}", "u")
-    if spelled.lower() in _UNSTATED:
+def _astropy_unit(text: str) -> Unit | None:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", u.UnitsWarning)
+            unit = u.Unit(text)
+    except (ValueError, TypeError, OverflowError, ZeroDivisionError):
         return None
-    if match := _TEMPERATURE.fullmatch(spelled.lower()):
-        return _PREFIXES[match[1]] ** (2 if match[2] else 1)
-    plain = re.sub(r"[a-z]+", lambda word: _ALIASES.get(word[0], word[0]), spelled.lower())
-    for candidate in (spelled, plain.replace("jy", "Jy")):
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", u.UnitsWarning)
-                unit = u.Unit(candidate)
-            if isinstance(unit, u.UnitBase):
-                return unit
-        except (ValueError, TypeError, OverflowError):
-            continue
-    raise InputError(f"the unit {text!r} is not known: spell it as astropy does, such as uK or mK")
+    return unit if isinstance(unit, u.UnitBase) else None
 
 
-def header_unit(text: Any, source: str) -> Unit | None:
+def _kelvin(match: re.Match[str]) -> str:
+    prefix = (match[1] or match[2] or "").lower()
+    return _PREFIXES.get(prefix, prefix) + ("cd" if match[5] else "K") + (match[3] or "")
+
+
+def _word(word: str, whole: str) -> str:
+    if word in ("MJY", "mjy"):  # surface brightness is quoted in MJy, and all else in mJy
+        per_steradian = re.search(r"\b(sr|ster)", whole, re.I)
+        meant = "MJy" if per_steradian else "mJy"
+        if meant[0] != word[0]:
+            warn(f"{word} in the unit {whole!r} is taken as {meant}: if not, respell it")
+        return meant
+    if word.lower() == "mjy":
+        return word[0] + "Jy"
+    known = _CAPITALS.get(word) or _WORDS.get(word.lower())
+    return known or (word if _astropy_unit(word) else word.lower())
+
+
+def parse_unit(text: UnitLike | None) -> Unit | None:
+    """The unit that a string or unit names; None if it names none."""
+    if text is None:
+        return None
+    if isinstance(text, u.UnitBase):
+        is_foreign = isinstance(text, u.UnrecognizedUnit) or re.search("K_(RJ|CMB)", str(text))
+        if not is_foreign:
+            return text
+    spelled = re.sub("[\N{MICRO SIGN}\N{GREEK SMALL LETTER MU}]", "u", str(text).strip())
+    spelled = re.sub(r"[$\\{}]", "", spelled).replace("[", "(").replace("]", ")")
+    if spelled.lower().removesuffix("^2") in _UNSTATED:
+        return None
+    spelled = re.sub(r"\be-(?!\d)", "electron", _TEMPERATURE.sub(_kelvin, spelled))
+    pieces = re.split(r"(?<![\dA-Za-z_])(?<!\d\.)([A-Za-z_]+)", re.sub(r"-(?=arc)", " ", spelled))
+    spelled = "".join(_word(piece, spelled) if i % 2 else piece for i, piece in enumerate(pieces))
+    grouped = re.fullmatch(r"\(([^()]*)\)(?:\^|\*\*)?(\d)", spelled)
+    if (unit := _astropy_unit(grouped[1] if grouped else spelled)) is None:
+        raise InputError(
+            f"the unit {text!r} is not known: spell it as astropy does, such as uK or mK"
+        )
+    if _ANTENNA.keys() & set(unit.bases):
+        parts = zip(unit.bases, unit.powers, strict=True)
+        unit = math.prod((_ANTENNA.get(b, b) ** p for b, p in parts), start=u.Unit(unit.scale))
+    return unit ** int(grouped[2]) if grouped else unit
+
+
+def header_unit(text: Any, source: str, remedy: str = "state one with unit=") -> Unit | None:
     """The unit in a file's header. An unknown one does not stop the file from being read."""
     try:
         return parse_unit(text)
     except InputError:
-        warn(f"{source}: the unit {text!r} is not known and is ignored; state one with unit=")
+        warn(f"{source}: the unit {text!r} is not known and is ignored; {remedy}")
         return None
+
+
+def as_antenna(unit: Unit | None) -> Unit | None:
+    """The Rayleigh-Jeans counterpart of K, mK, uK or nK. Other units stay as they are."""
+    return parse_unit(f"{unit}_RJ") if unit in (u.K, u.mK, u.uK, u.nK) else unit
 
 
 def factor(have: Unit | None, want: Unit | None, name: str) -> float:
@@ -62,9 +131,16 @@ def factor(have: Unit | None, want: Unit | None, name: str) -> float:
     try:
         return float(have.to(want))
     except u.UnitsError:
+        remedy = "give it in a matching unit"
+        bases = {*have.decompose().bases, *want.decompose().bases}
+        if {K_RJ, u.K} <= bases:
+            remedy = (
+                "the factor between Rayleigh-Jeans and CMB temperature depends on frequency. "
+                "Multiply the values by it yourself, and give them in one of the two"
+            )
         raise InputError(
             f"{name} is in {have or 'no unit'}, which does not convert to {want or 'no unit'}: "
-            "give it in a matching unit"
+            f"{remedy}"
         ) from None
 
 
@@ -77,6 +153,8 @@ def quantities(value: Any, name: str) -> u.Quantity:
             for spelling, unit in _ANGLES.items():
                 if item.endswith(spelling):
                     item = item.removesuffix(spelling) + unit
+            if (level := _LEVEL.fullmatch(item)) and _TEMPERATURE.search(level[2]):
+                return u.Quantity(float(level[1]), parse_unit(level[2]))
         return u.Quantity(item, dtype=float)
 
     try:

@@ -35,7 +35,7 @@ def converted_fluxes(
     magnitudes: bool,
     fractional: bool,
 ) -> tuple[Samples, Array | None]:
-    """Data and their variance as fluxes if they are `magnitudes`, and over the mean if `fractional`."""
+    """Data and their variance: as fluxes if `magnitudes`, and over the mean if `fractional`."""
     values, gain = samples.filled(np.nan).astype(float), np.ones(())
     kept = kept & np.isfinite(values)
     if magnitudes:
@@ -47,6 +47,13 @@ def converted_fluxes(
         if not (mean := values[kept].mean()) > 0:
             raise InputError(
                 f"{name} has a mean of {mean:.3g}: fractional-rms needs a positive one"
+            )
+        spread = values[kept].std()
+        if values[kept].min() < 0 and mean < 3 * spread / math.sqrt(kept.sum()):
+            raise InputError(
+                f"{name} has a mean of {mean:.3g} and a scatter of {spread:.3g}, so its mean is "
+                "consistent with zero and fractional-rms cannot divide by it: add back the "
+                "reference flux, or use norm='one-sided' (--norm one-sided)"
             )
         values, gain = values / mean, gain / mean
     return Samples(values, samples.gaps), None if variance is None else variance * gain**2
