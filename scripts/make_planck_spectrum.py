@@ -1,4 +1,4 @@
-"""Recompute the bundled Planck 2018 temperature spectrum. Needs `pip install camb`.
+"""Recompute the bundled Planck 2018 spectra. Needs `pip install camb`.
 
 The parameters are the best fit of Planck's base_plikHM_TTTEEE_lowl_lowE_lensing.
 """
@@ -9,7 +9,7 @@ import camb
 import numpy as np
 
 LMAX = 6500
-OUTPUT = Path(__file__).resolve().parents[1] / "sphmexhat" / "data" / "planck2018_tt.txt"
+OUTPUT = Path(__file__).resolve().parents[1] / "sphmexhat" / "data" / "planck2018.txt"
 
 parameters = camb.set_params(
     H0=67.32117,
@@ -26,9 +26,9 @@ parameters = camb.set_params(
 )
 spectra = camb.get_results(parameters).get_cmb_power_spectra(CMB_unit="muK", lmax=LMAX)
 header = (
-    "Planck 2018 best-fit LCDM, lensed temperature spectrum: D_l in uK^2\n"
+    "Planck 2018 best-fit LCDM, lensed spectra: D_l in uK^2\n"
     f"Computed with CAMB {camb.__version__} by scripts/make_planck_spectrum.py\n"
-    "L TT"
+    "L TT EE BB TE"
 )
-rows = np.column_stack([np.arange(LMAX + 1), spectra["lensed_scalar"][:, 0]])[2:]
-np.savetxt(OUTPUT, rows, fmt=["%d", "%.6e"], header=header)
+rows = np.column_stack([np.arange(LMAX + 1), spectra["lensed_scalar"]])[2:]
+np.savetxt(OUTPUT, rows, fmt=["%d", *["%.6e"] * 4], header=header)

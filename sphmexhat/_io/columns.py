@@ -1,20 +1,34 @@
-"""One view of a table's columns, for text, ECSV, FITS and NumPy files."""
+"""One view of a table's columns, for text, FITS and NumPy files, and astropy's formats."""
 
+import io
 import re
 from collections.abc import Collection, Iterable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from astropy.io.fits import VerifyError
 from astropy.table import Table
+from astropy.time import Time, TimeDelta
+from astropy.utils import iers
 
 from .._base.arrays import Array
 from .._base.errors import InputError
 from .._base.types import PathLike
 from . import files, numbers
 from .files import Choice
-from .text import bare_name, decode, read_text
+from .headers import Vocabulary, bare_name
+from .text import decode, read_text
+
+# What marks the formats that astropy reads, at the start of a file.
+_FORMATS = (
+    ("ascii.ecsv", "ECSV", re.compile(r"# %ECSV")),
+    ("votable", "VOTable", re.compile(r"\s*<.*?<(\w+:)?VOTABLE|\s*<VOTABLE", re.S)),
+    ("ascii.mrt", "machine-readable", re.compile(r".*?^\s*Byte-by-byte Desc", re.S | re.M | re.I)),
+    ("ascii.ipac", "IPAC", re.compile(r"(?:\\.*\n|\s*\n)*\|.*\|\s*\n\|.*\|\s*\n(?:\|.*\n){0,2} ")),
+)
 
 
 @dataclass(frozen=True)
@@ -30,8 +44,9 @@ class Columns:
     lines: list[int] | None = None
     delimiter: str = ""
     header: dict[str, Any] = field(default_factory=dict)
+    """A FITS table's, over the primary's."""
 
-    @property
+    @cached_property
     def bare(self) -> list[str]:
         return [bare_name(name) for name in self.names]
 
@@ -47,6 +62,15 @@ class Columns:
         if name is not None and bare.count(name) > 1:
             raise InputError(f"{self.path} has two columns named {name}: choose one by its number")
         return None if name is None else bare.index(name)
+
+    def label(self, index: int) -> str:
+        """How a message calls a column."""
+        return self.names[index] or str(index)
+
+    def rows(self, chosen: Array | list[int]) -> "Columns":
+        """The table with only these rows."""
+        lines = None if self.lines is None else np.array(self.lines)[chosen].tolist()
+        return replace(self, data=[column[chosen] for column in self.data], lines=lines)
 
     def refuse(self, row: int, problem: str) -> InputError:
         place = f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
@@ -73,7 +97,7 @@ class Columns:
         column = self.data[index]
         if column.ndim != 1:
             raise InputError(
-                f"column {self.names[index]} of {self.path} holds several values a row: choose "
+                f"column {self.label(index)} of {self.path} holds several values a row: choose "
                 "another, or extract one of them"
             )
         if column.dtype.kind in "biuf":
@@ -96,7 +120,7 @@ class Columns:
 
 def _unit_in(name: str) -> str:
     match = re.search(r"[(\[]([^)\]]*)[)\]]\s*$", name)
-    return match[1] if match else ""
+    return match[1] if match and match.start() and not match[1].isdecimal() else ""
 
 
 def _from_array(path: PathLike, array: Array) -> Columns:
@@ -110,9 +134,9 @@ def _from_array(path: PathLike, array: Array) -> Columns:
     return Columns(path, [""] * len(data), data, [""] * len(data))
 
 
-def _from_fits(path: PathLike, hdu: Choice, known: Collection[str]) -> Columns:
+def _from_fits(path: PathLike, hdu: Choice, vocabulary: Vocabulary) -> Columns:
     def familiar(unit: Any) -> bool:
-        return files.is_table(unit) and any(bare_name(n) in known for n in unit.columns.names)
+        return files.is_table(unit) and any(map(vocabulary.knows, unit.columns.names))
 
     with files.open_fits(path) as hdus:
         unit = files.pick_hdu(hdus, hdu, path, familiar, files.is_table, lambda _: True)
@@ -124,37 +148,65 @@ def _from_fits(path: PathLike, hdu: Choice, known: Collection[str]) -> Columns:
         for i, column in enumerate(unit.columns):
             if columns[i].dtype.kind in "SU":
                 columns[i] = np.char.strip(columns[i].astype(str))
-            elif columns[i].dtype.kind in "iu" and isinstance(column.null, int):
-                columns[i] = np.where(columns[i] == column.null, np.nan, columns[i])
+            elif (null := files.nulls(column, columns[i])).any():
+                columns[i] = np.where(null, np.nan, columns[i])
         units = [column.unit or "" for column in unit.columns]
-        return Columns(path, list(data.names), columns, units, header=dict(unit.header))
+        header = {**_keywords(hdus[0].header), **_keywords(unit.header)}
+        return Columns(path, list(data.names), columns, units, header=header)
 
 
-def _from_ecsv(path: PathLike, text: str) -> Columns:
-    with files.reading(path, "a valid ECSV file"):
-        table = Table.read(text.splitlines(), format="ascii.ecsv")
-        data, units = [], []
-        for column in table.itercols():
-            if hasattr(column, "isot"):  # an astropy Time
-                column = column.isot
-            values = np.asarray(column)
-            if np.ma.is_masked(column):
-                values = np.where(column.mask, "" if values.dtype.kind == "U" else np.nan, values)
-            data.append(values)
-            units.append(str(getattr(column, "unit", None) or ""))
-        return Columns(path, table.colnames, data, units)
+def _keywords(header: Any) -> dict[str, Any]:
+    """Those that can be parsed: one faulty card does not spoil a table."""
+    found = {}
+    for card in header.cards:
+        with suppress(VerifyError):
+            found[card.keyword] = card.value
+    return found
 
 
-def read_columns(path: PathLike, known: Collection[str], hdu: Choice = None) -> Columns:
-    """`known` holds the bare column names that the caller understands."""
-    kind = files.kind_of(path)
+def _plain(column: Any) -> tuple[Array, str]:
+    """The values of a column of astropy's, with NaN or "" where they are masked; and its unit."""
+    unit = str(getattr(column, "unit", None) or "")
+    if isinstance(column, Time | TimeDelta):
+        column, unit = column.mjd if isinstance(column, Time) else column.jd, "d"
+    values = np.asarray(getattr(column, "unmasked", column))
+    values = values.astype(str) if values.dtype.kind in "OS" else values
+    if np.any(hidden := getattr(column, "mask", False)):
+        values = np.where(hidden, "" if values.dtype.kind == "U" else np.nan, values)
+    return values, unit
+
+
+def _from_astropy(path: PathLike, text: str, form: str, title: str) -> Columns:
+    with files.reading(path, f"a valid {title} table"), iers.conf.set_temp("auto_download", False):
+        if form != "votable":
+            table = Table.read(text.splitlines(), format=form, guess=False)
+        elif re.search(r"<(\w+:)?STREAM[^>]*href|<!ENTITY", text):
+            raise InputError(f"{path} refers to data elsewhere: save the VOTable with its rows")
+        else:
+            source = io.BytesIO(re.sub(r"^\s*<\?xml.*?\?>", "", text).encode())
+            table = Table.read(source, format=form, use_names_over_ids=True)
+        data, units = zip(*map(_plain, table.itercols()), strict=True)
+    if not len(table):
+        raise InputError(f"{path} holds no rows: is it the right file?")
+    return Columns(path, table.colnames, list(data), list(units))
+
+
+def read_columns(
+    path: PathLike, known: Collection[str], hdu: Choice = None, axes: Collection[str] = ()
+) -> Columns:
+    """`known` holds the bare column names that the caller understands, and `axes` those of the
+    column that the others depend on.
+    """
+    kind, vocabulary = files.kind_of(path), Vocabulary(known, axes)
     if kind == "fits":
-        return _from_fits(path, hdu, known)
+        return _from_fits(path, hdu, vocabulary)
     if kind == "numpy":
         return _from_array(path, files.read_numpy(path, hdu))
-    if (whole := decode(path)).startswith("# %ECSV"):
-        return _from_ecsv(path, whole)
-    text = read_text(path, known)
+    whole = decode(path)
+    for form, title, mark in _FORMATS:
+        if mark.match(whole[:100_000]):
+            return _from_astropy(path, whole, form, title)
+    text = read_text(path, whole, vocabulary)
     if not text.rows:
         raise InputError(f"{path} holds no rows of numbers: is it the right file?")
     cells = np.array(text.rows, object)
@@ -168,3 +220,8 @@ def read_columns(path: PathLike, known: Collection[str], hdu: Choice = None) -> 
     names, data = [name for name, _ in kept], [column for _, column in kept]
     units = [_unit_in(name) for name in names]
     return Columns(path, names, data, units, text.preamble, text.lines, text.delimiter)
+
+
+def chosen_names(*choices: object) -> tuple[str, ...]:
+    """The bare names among a user's choices, which vouch for a header as known names do."""
+    return tuple(bare_name(c) for c in choices if isinstance(c, str) and not c.isdecimal())

@@ -84,6 +84,8 @@ def choose(names: Sequence[str], choice: int | str, what: str, path: PathLike) -
             return spelled.index(spelling(choice))
     if str(choice).isdecimal() and int(choice) < len(names):
         return int(choice)
+    if str(choice) in names:  # a name that is a number, such as a frequency
+        return list(names).index(str(choice))
     listing = ", ".join(f"{i} {name}".strip() for i, name in enumerate(names[:40]))
     raise InputError(f"{path} has no {what} {choice!r}: choose from {listing}")
 
@@ -119,6 +121,27 @@ def native(data: Any) -> Array:
     """A copy in this machine's byte order, which outlives its file."""
     data = np.asarray(data)
     return np.array(data, data.dtype.newbyteorder("="))
+
+
+def nulls(column: fits.Column, values: Array) -> Array:
+    """Where a column holds its TNULL, which is the value as stored, before TSCAL and TZERO."""
+    if not isinstance(column.null, int) or values.dtype.kind not in "iuf":
+        return np.zeros(values.shape, bool)
+    null = column.null * (column.bscale or 1) + (column.bzero or 0)
+    if values.dtype.kind != "f":  # astropy writes an unsigned column's null as it is read
+        return values == (int(null) if null <= np.iinfo(values.dtype).max else column.null)
+    return np.abs(values - null) < abs(column.bscale or 1) / 2
+
+
+def image_values(hdu: Any, path: PathLike) -> np.ma.MaskedArray:
+    """An image, masked where it holds its BLANK, which too is the value as stored."""
+    blank, scale, zero = (hdu.header.get(key) for key in ("BLANK", "BSCALE", "BZERO"))
+    is_integer = hdu.header["BITPIX"] > 0 and isinstance(blank, int)
+    values = native(load_hdu(hdu, path))
+    if not is_integer:
+        return np.ma.masked_array(values)
+    null = blank * (scale or 1) + (zero or 0)
+    return np.ma.masked_array(values, np.abs(values - float(null)) < abs(scale or 1) / 2)
 
 
 def _read_npy(file: IO[bytes], path: PathLike) -> Array:

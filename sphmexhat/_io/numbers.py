@@ -11,6 +11,10 @@ ISO_DATE = re.compile(
     re.ASCII | re.IGNORECASE,
 )
 OTHER_DATE = re.compile(r"\d\d?([./-])\w{1,3}\1\d{2,4}(?:[T ].*)?")
+SEXAGESIMAL = re.compile(
+    r"[+\u2212-]?\d{1,3}(?:[:hd°] ?\d\d?(?:[:m'\u2032] ?\d\d?)?| \d\d \d\d)(?:\.\d*)?[ms\"'\u2033]?"
+)
+LIMIT = re.compile(r"(?:[<>]=?|[\u2264\u2265]) *")
 
 _GROUPING = "'\u2019 \u00a0\u202f\u2009"
 _EXPONENT = r"(?:[de]([+-]?\d+)|([+-]\d{3}))?"
@@ -37,10 +41,11 @@ def parse(cell: str, point: str) -> float | None:
 
 
 def is_value(cell: str) -> bool:
-    """Whether a cell is a number or a date."""
-    if any(parse(cell, point) is not None for point in ".,"):
+    """Whether a cell is a number, a limit, a date or an angle."""
+    number = cell[limit.end() :] if (limit := LIMIT.match(cell)) else cell
+    if any(parse(number, point) is not None for point in ".,"):
         return True
-    return bool(ISO_DATE.fullmatch(cell) or OTHER_DATE.fullmatch(cell))
+    return any(form.fullmatch(cell) for form in (ISO_DATE, OTHER_DATE, SEXAGESIMAL))
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:

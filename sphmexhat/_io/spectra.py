@@ -1,6 +1,7 @@
-"""Theory spectra and beams."""
+"""Theory and noise spectra."""
 
-import re
+from __future__ import annotations
+
 from importlib import resources
 
 import astropy.units as u
@@ -9,100 +10,118 @@ import numpy as np
 from .._base.arrays import Array
 from .._base.errors import InputError, warn
 from .._base.samples import Samples, check_choice
-from .._base.types import PathLike
-from .._base.units import Unit, factor, header_unit, parse_unit
-from .columns import Columns, read_columns
+from .._base.types import PathLike, UnitLike
+from .._base.units import K_RJ, as_antenna, factor, parse_unit
+from .beams import read_beam as read_beam
+from .columns import chosen_names, read_columns
 from .files import Choice
+from .multipoles import ELL, by_multipole
+from .spectrum_tables import KNOWN, SPECTRA, SpectrumTable
 
-_T_CMB = 2.7255e6  # uK
-_MOST_L = 10**6
-
-_ELL = ("l", "ell", "multipole", "multipoles", "ells", "leff", "elleff", "index")
-_DL = ("dltt", "delltt", "dtt", "dl", "dell", "dls")
-_CL = ("cltt", "celltt", "ctt", "cl", "cell", "cls", "nl", "nell", "temperature")
-_TT = ("tt", "txt", *_DL, *_CL)
-_POLARISED = re.compile(r"([cd](el)?l)?(te|ee|bb|tb|eb|pp)|gradient|curl")
-_BEAM = ("bl", "bell", "beam", "intbeam", "temperature", "tt", "t", "b", "wl", "window")
+_THEORY_OPTION = "read_cl(column=) or --theory-column"
+_NOISE_OPTION = "read_cl(kind='nl', column=)"
+_LEAST_UNBROKEN = 20  # rows with every l, below which a table counts as binned
 
 
-def _multipole_column(table: Columns, search: range) -> int | None:
-    """By name; else the first in `search` that climbs by about one or more a row."""
-    if (named := table.find(_ELL)) is not None:
-        return named
-    for index in search if len(table.data) > 1 else ():
-        values = table.numbers(index)
-        steps = np.diff(values[np.isfinite(values)])
-        if not steps.size:
-            continue
-        whole = (values == np.round(values)).all() and np.median(np.abs(steps)) == 1
-        if whole or ((steps >= 0.999).all() and steps.max() < 1e4):
-            return index
-    return None
+def _open(path: PathLike, hdu: Choice, column: Choice = None) -> SpectrumTable:
+    axes = (*ELL, *(name for name in chosen_names(column) if name not in KNOWN))
+    if isinstance(path, str) and path == "planck":
+        with resources.as_file(resources.files("sphmexhat") / "data" / "planck2018.txt") as file:
+            table = read_columns(file, KNOWN, None, axes)
+    else:
+        table = read_columns(path, KNOWN, hdu, axes)
+    rows = by_multipole(table, 1)
+    if not rows.others:
+        raise InputError(f"{path} holds multipoles and no spectrum: is it the right file?")
+    return SpectrumTable(table, rows.ell, rows.order, rows.others)
 
 
-def _read_pairs(
-    table: Columns, ell_column: int | None, column: Choice, names: tuple[str, ...], kind: str
-) -> tuple[Array, Array, int]:
-    """Multipoles in ascending order, their values, and the index of the values' column."""
-    path, option = table.path, f"column= (--{kind}-column)"
-    index = table.find(names) if column is None else table.index(column)
-    if index is None:
-        others = [i for i in range(len(table.data)) if i != ell_column]
-        if not others or _POLARISED.fullmatch(table.bare[others[0]]):
-            raise InputError(f"{path} has no temperature column: choose one with {option}")
-        index = others[0]
-        if len(others) > 1:
-            warn(f"{path}: column {index} is taken as temperature; choose another with {option}")
-    values = table.numbers(index)
-    ell = np.arange(values.size, dtype=float) if ell_column is None else table.numbers(ell_column)
-    if ell_column is None and table.lines is not None:
-        warn(f"{path} has no column of l, so its first row is taken as l = 0; add one if not")
-    if (bad := np.flatnonzero(~(np.isfinite(values) & (ell >= 0) & (ell < _MOST_L)))).size:
-        raise table.refuse(bad[0], "l or its value is missing or out of range: mend the row")
-    order = np.argsort(ell, kind="stable")
-    if (repeats := order[1:][np.diff(ell[order]) == 0]).size:
-        raise table.refuse(repeats[0], f"l = {ell[repeats[0]]:g} is repeated: keep one row for it")
-    return ell[order], values[order], index
+def _column(rows: SpectrumTable, column: Choice, option: str) -> int:
+    table, spectrum = rows.table, str(column).upper()
+    if column is not None and (spectrum not in SPECTRA or column in table.names):
+        return table.index(column)
+    if column is not None and spectrum != "TT":
+        found = rows.spectra()
+        return found[spectrum] if spectrum in found else table.index(column)
+    if (index := rows.temperature()) is not None:
+        is_doubtful = table.delimiter and table.bare[0] not in (*ELL, "", *KNOWN)
+        if index != rows.others[0] and is_doubtful:  # the names may be the words of a title
+            rows.announce(index, "temperature", option)
+        return index
+    if rows.is_polarised(index := rows.others[0]):
+        raise InputError(f"{table.path} has no temperature column: choose one with {option}")
+    if index not in rows.named:
+        rows.announce(index, "temperature", option)
+    return index
 
 
-def _is_complete(ell: Array) -> bool:
-    return bool(ell[0] in (0, 1, 2) and (np.diff(ell) == 1).all())
+def _kind(kind: str) -> str:
+    return check_choice(str(kind).lower().replace("_", ""), "kind", ("cl", "dl", "nl"))
 
 
-def _kind(table: Columns, index: int, ell: Array, values: Array, default: str | None) -> str:
-    """Whether a column holds "cl" or "dl"."""
-    name, preamble = table.bare[index], table.preamble.lower()
-    if re.search(r"(l|ell) ?\*? ?\((l|ell) ?\+ ?1\)", preamble) and name not in _CL:
-        return "dl"
-    if name in _DL or name in _CL or "nlmax, ncor" in preamble:
-        return "dl" if name in _DL else "cl"
-    if default is not None:
-        return default
-    low = np.flatnonzero((ell >= 2) & (values > 0))[:100]
-    if low.size < 3:
+def _as_cl(rows: SpectrumTable, index: int, kind: str, count: int) -> Samples:
+    """C_l from l = 0, out of the first `count` rows. It has gaps from l = 2 to the first row."""
+    ell, values = rows.ell[:count], rows.values(index)[:count]
+    every = np.arange(int(ell[-1]) + 1.0)
+    cl = np.interp(every, ell, values, left=np.nan)
+    cl[:2][every[:2] < ell[0]] = 0
+    if kind == "dl":
+        cl[0] = 0
+        cl[1:] *= 2 * np.pi / (every[1:] * (every[1:] + 1))
+    scale, unit = rows.unit(index, kind)
+    gaps = np.isnan(cl)
+    return Samples(cl * scale, gaps if gaps.any() else None, unit)
+
+
+def _usable_rows(rows: SpectrumTable, interpolate: bool) -> int:
+    """A theory that turns sparse is cut there: an estimator that needs more will say so."""
+    ell, count = rows.ell, rows.unbroken
+    if interpolate:
+        return ell.size
+    if ell[0] > 2 or count < min(ell.size, _LEAST_UNBROKEN):
         raise InputError(
-            f"{table.path} does not say if it holds C_l or D_l: give kind='cl' or 'dl'"
+            f"{rows.table.path} is binned or skips multipoles ({ell.size} rows, l = {ell[0]:g} to "
+            f"{ell[-1]:g}): give every l from 2, or pass read_cl(interpolate=True) or "
+            "--theory-interpolate. For a noise spectrum, pass read_cl(kind='nl')"
         )
-    slope = np.polyfit(np.log(ell[low]), np.log(values[low]), 1)[0]
-    kind = "cl" if slope < -0.8 else "dl"
-    if not (kind == "dl" and name in ("tt", "txt")):  # which is the CAMB and Planck convention
-        warn(
-            f"{table.path} does not say if it holds C_l or D_l; from its slope it is taken as "
-            f"{kind[0].upper()}_l. State it with kind= (--theory-kind)"
-        )
-    return kind
+    return count
 
 
-def _unit(table: Columns, index: int, cl: Array) -> tuple[float, Unit | None]:
-    """A factor for the values, and their unit after it."""
-    if "dimensionless" in table.preamble.lower():
-        return _T_CMB**2, u.uK**2
-    if (unit := header_unit(table.units[index], str(table.path))) is not None:
-        return 1.0, unit
-    plateau = (cl * np.arange(cl.size) * np.arange(1, cl.size + 1) / (2 * np.pi))[2:100]
-    plateau = plateau[np.isfinite(plateau)]
-    is_cmb = plateau.size > 20 and 500 < np.median(plateau) < 4000
-    return 1.0, u.uK**2 if is_cmb else None
+def _noise(rows: SpectrumTable, index: int, kind: str) -> Samples:
+    path, ell = rows.table.path, rows.ell
+    if rows.unbroken < ell.size:
+        warn(f"{path} skips multipoles: the noise is interpolated between them")
+    noise = _as_cl(rows, index, kind, ell.size)
+    if noise.gaps is None:
+        return noise
+    first = int(np.ceil(ell[0]))
+    if first >= noise.values.size:
+        raise InputError(f"{path} covers no whole multipole: give N_l for a range of l")
+    warn(
+        f"{path} starts at l = {ell[0]:g}, and the noise below is taken to be the same as there; "
+        "add rows if the largest scales matter"
+    )
+    return Samples(np.pad(noise.values[first:], (first, 0), "edge"), None, noise.unit)
+
+
+def load_nl(path: PathLike, column: Choice = None, hdu: Choice = None) -> Samples:
+    """A noise spectrum N_l from l = 0, without gaps. It is a D_l only if the file says so."""
+    rows = _open(path, hdu, column)
+    index = _column(rows, column, _NOISE_OPTION)
+    return _noise(rows, index, rows.kind(index, "cl"))
+
+
+def _theory(rows: SpectrumTable, column: Choice, kind: str | None, interpolate: bool) -> Samples:
+    index = _column(rows, column, _THEORY_OPTION)
+    if (
+        rows.ell[0] > 2
+        and rows.unbroken == rows.ell.size
+        and rows.is_noise(index)
+        and not interpolate
+    ):
+        return _noise(rows, index, kind or rows.kind(index, "cl"))
+    count = _usable_rows(rows, interpolate)
+    return _as_cl(rows, index, kind or rows.kind(index, None), count)
 
 
 def load_cl(
@@ -113,26 +132,32 @@ def load_cl(
     interpolate: bool = False,
     default_kind: str | None = None,
 ) -> Samples:
-    """`read_cl`, with the unit if the file shows it. `default_kind` takes the place of a guess."""
-    table = read_columns(path, (*_ELL, *_TT), hdu)
-    ell, values, index = _read_pairs(
-        table, _multipole_column(table, range(1)), column, _TT, "theory"
-    )
-    if not (interpolate or _is_complete(ell)):
+    """`read_cl`, with the unit if the file shows it. A `default_kind` of "cl" is `load_nl`."""
+    if kind is None and default_kind == "cl":
+        return load_nl(path, column, hdu)
+    kind = kind or default_kind
+    if kind is not None and _kind(kind) == "nl":
+        return load_nl(path, column, hdu)
+    return _theory(_open(path, hdu, column), column, kind and _kind(kind), interpolate)
+
+
+def load_spectra(
+    path: PathLike, kind: str | None = None, hdu: Choice = None, interpolate: bool = False
+) -> dict[str, Samples]:
+    """Each of TT, EE, BB, TE, EB and TB that a theory file holds, as C_l from l = 0."""
+    rows = _open(path, hdu)
+    if not (columns := rows.spectra()):
         raise InputError(
-            f"{path} is binned or skips multipoles ({ell.size} rows, l = {ell[0]:g} to "
-            f"{ell[-1]:g}): give every l from 2, or pass interpolate=True (--theory-interpolate)"
+            f"{path} names no CMB spectrum among its columns, {', '.join(rows.table.names)}: "
+            "call them TT, EE, BB and TE"
         )
-    kind = str(kind or _kind(table, index, ell, values, default_kind)).lower().replace("_", "")
-    every = np.arange(int(ell[-1]) + 1.0)
-    cl = np.interp(every, ell, values, left=np.nan)
-    cl[:2][every[:2] < ell[0]] = 0
-    if check_choice(kind, "kind", ("cl", "dl")) == "dl":
-        cl[0] = 0
-        cl[1:] *= 2 * np.pi / (every[1:] * (every[1:] + 1))
-    scale, unit = _unit(table, index, cl)
-    gaps = np.isnan(cl)
-    return Samples(cl * scale, gaps if gaps.any() else None, unit)
+    count, ordered = _usable_rows(rows, interpolate), [n for n in SPECTRA if n in columns]
+    stated = kind and _kind(kind).replace("nl", "cl")
+    usual = stated or rows.kind(columns[ordered[0]], None)  # one guess, announced once
+    return {
+        name: _as_cl(rows, columns[name], stated or rows.named_kind(columns[name]) or usual, count)
+        for name in ordered
+    }
 
 
 def read_cl(
@@ -141,57 +166,77 @@ def read_cl(
     column: Choice = None,
     kind: str | None = None,
     hdu: Choice = None,
-    unit: str | Unit = "uK",
+    unit: UnitLike = "uK",
     interpolate: bool = False,
 ) -> Array:
     """C_l indexed from l = 0, from a Planck, CAMB, CLASS, PolSpice or HEALPix file.
 
     Parameters
     ----------
+    path
+        The file, or "planck" for the bundled best fit.
     column
-        A name, or a number from 0. The default is TT.
+        "TT" (the default), "EE", "BB", "TE", "EB" or "TB"; a column's name; or its number from 0.
     kind
-        "cl" or "dl": what the file holds. A guess is announced by a warning.
+        "cl" or "dl": what the file holds. A guess is announced by a warning. "nl" is a noise
+        spectrum, which is continued down to l = 0 if it starts higher.
     unit
-        A temperature spectrum whose unit is known is returned in this unit, squared.
+        A CMB spectrum whose unit is known is returned in this unit, squared.
     interpolate
         Accept a binned spectrum, and interpolate it. Below its first bin the result is NaN.
+
+    Examples
+    --------
+    >>> ee = read_cl("planck", column="EE", unit="mK")
+    >>> print(f"{ee[1000]:.2e}")
+    2.64e-10
     """
-    table = load_cl(path, column, kind, hdu, interpolate)
-    if table.unit is None or not table.unit.is_equivalent(u.K**2):
+    wanted = parse_unit(unit) or u.uK
+    if kind is not None and _kind(kind) == "nl":
+        table = load_nl(path, column, hdu)
+    else:
+        rows = _open(path, hdu, column)
+        table = _theory(rows, column, kind and _kind(kind), interpolate)
+        if table.values.size <= rows.ell[-1] - 1:
+            warn(
+                f"{path} skips multipoles beyond l = {table.values.size - 1}, and is read up to "
+                "there: pass interpolate=True for the rest"
+            )
+    if table.unit is None or not table.unit.is_equivalent((u.K**2, K_RJ**2)):
+        if wanted != u.uK:
+            warn(f"{path} shows no unit of temperature, so unit={unit!r} changes nothing")
         return table.values
-    return table.values * factor(table.unit, (parse_unit(unit) or u.uK) ** 2, str(path))
+    if wanted == u.uK and table.unit.is_equivalent(K_RJ**2):
+        wanted = as_antenna(wanted) or wanted
+    return table.values * factor(table.unit, wanted**2, str(path))
 
 
-def planck_cl() -> Array:
-    """The Planck 2018 best-fit temperature C_l in uK^2, from l = 0 to 6500."""
-    with resources.as_file(resources.files("sphmexhat") / "data" / "planck2018_tt.txt") as path:
-        return read_cl(path)
+def planck_cl(spectrum: str = "TT") -> Array:
+    """A Planck 2018 best-fit lensed C_l in uK^2, from l = 0 to 6500: "TT", "EE", "BB" or "TE".
 
-
-def read_beam(path: PathLike, *, column: Choice = None, hdu: Choice = None) -> Array:
-    """B_l indexed from l = 0, from text, a FITS table or a FITS image."""
-    table = read_columns(path, (*_ELL, *_BEAM), hdu)
-    ell_column = _multipole_column(table, range(min(2, len(table.data))))
-    if column is None and ell_column is None and table.lines is None and not any(table.names):
-        column = 0  # healpy's layout: temperature, then polarisation
-    ell, beam, _ = _read_pairs(table, ell_column, column, _BEAM, "beam")
-    if ell[0] > 2 or not 0.5 < beam[: max(1, 3 - int(ell[0]))].max() < 2:
-        raise InputError(
-            f"{path} starts with {beam[0]:g} at l = {ell[0]:g}: a beam is B_l from l = 0, 1 or 2, "
-            "and near 1 there. Choose another column with column=, or normalise it"
-        )
-    if not _is_complete(ell):
-        warn(f"{path} skips multipoles: the beam is interpolated between them")
-    return np.interp(np.arange(int(ell[-1]) + 1), ell, beam)
+    Examples
+    --------
+    >>> cl = planck_cl()
+    >>> round(float(cl[220]) * 220 * 221 / (2 * np.pi))
+    5728
+    """
+    return read_cl("planck", column=check_choice(str(spectrum).upper(), "spectrum", SPECTRA[:4]))
 
 
 def read_power(path: PathLike, modes: Array) -> Array:
     """A table of k and P, interpolated as power laws onto `modes`; NaN outside it."""
     ks, ps = ("k", "f", "freq", "frequency"), ("p", "power", "pk", "psd")
-    table = read_columns(path, ks + ps)
-    k, power = (table.numbers(table.index(i if (j := table.find(n)) is None else j))
-                for i, n in enumerate((ks, ps)))  # fmt: skip
+    table = read_columns(path, ps, None, ks)
+    named = [table.find(names) for names in (ks, ps)]
+    first, second = (table.index(i if at is None else at) for i, at in enumerate(named))
+    if first == second:
+        raise InputError(f"{path} does not show its wavenumbers and power: name them k and P")
+    if None in named and len(table.data) > 2:
+        warn(
+            f"{path}: columns {table.label(first)} and {table.label(second)} are taken as "
+            "wavenumber and power; to choose others, name them k and P"
+        )
+    k, power = table.numbers(first), table.numbers(second)
     if (bad := np.flatnonzero(~((k > 0) & (power > 0) & np.isfinite(k + power)))).size:
         raise table.refuse(bad[0], "k and power must be positive and finite: mend the row")
     order = np.argsort(k)

@@ -4,13 +4,14 @@ import codecs
 import csv
 import re
 from collections import Counter
-from collections.abc import Collection
 from dataclasses import dataclass
 
 from .._base.errors import InputError
 from .._base.types import PathLike
+from . import headers, qdp
 from .files import opened, reading
-from .numbers import MISSING, is_value
+from .headers import Line, Vocabulary
+from .numbers import MISSING, SEXAGESIMAL, is_value
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,13 +20,11 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _DELIMITERS = (";", "\t", "|", ",", " ")
-_COMMENT = re.compile(r"""\s*"?(?:#(?!N/A)|[!%\\]|//|(?:READ|SKIP|LABEL|LA|sep)[ =])""", re.I)
-_BLOCK_END = re.compile(r"\s*NO(\s+NO)*\s*", re.I)  # between the data sets of a QDP file
+_COMMENT = re.compile(r"""\s*"?(?:#(?!N/A)|[!%\\]|//|(?:SKIP|LABEL|LA|sep)[ =])""", re.I)
+_BLOCK_END = re.compile(r"\s*NO([\s,]+NO)*\s*", re.I)  # between the data sets of a QDP file
 _WORD = re.compile(r'"[^"]*"|\d{4}-\d\d-\d\d \d\d?:\S+|\S+(?: ?[(\[][^)\]]*[)\]])?')
 _SUMMARIES = ("total", "totals", "sum", "mean", "average")
 _SAMPLE = 200
-
-Line = tuple[int, str]
 
 
 @dataclass(frozen=True)
@@ -59,16 +58,12 @@ def decode(path: PathLike) -> str:
     return text
 
 
-def bare_name(name: str) -> str:
-    """A column's name in lower case, without its unit, number and punctuation."""
-    name = re.sub(r"^\d+:|\s*[(\[][^)\]]*[)\]]$", "", name.strip().lower())
-    return re.sub(r"[\s_.$\\{}^]", "", name).replace("\N{SCRIPT SMALL L}", "l")
-
-
 def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         line = re.sub(r"\s[#!].*", "", line)
         cells = _WORD.findall(line) if re.search(r'["(\[:]', line) else line.split()
+        if cells[:1] and cells[0].startswith("["):  # names in brackets, which are no units
+            cells = line.split()
         return [cell.strip('"') for cell in cells]
     if '"' in line:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
@@ -77,23 +72,29 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [cell.strip().strip("\u200b") for cell in cells]
 
 
+def _is_spaced_angle(cell: str) -> bool:
+    return " " in cell and bool(SEXAGESIMAL.fullmatch(cell))
+
+
 def _layout(sample: list[str]) -> tuple[str, int, list[int]]:
     """The delimiter that yields the most values, the rows' width, and the columns of values."""
     found = []
     for delimiter in _DELIMITERS:
         if delimiter != " " and not any(delimiter in line for line in sample):
             continue
-        rows = [[is_value(cell) for cell in _split(line, delimiter)] for line in sample]
+        split = [_split(line, delimiter) for line in sample]
+        rows = [[is_value(cell) for cell in cells] for cells in split]
         votes: Counter[int] = Counter()
-        for row in rows:
-            votes[len(row)] += sum(row)
+        for row, cells in zip(rows, split, strict=True):
+            # An angle like "05 12 30.1" outweighs the three numbers that blanks would make of it.
+            votes[len(row)] += sum(row) + 3 * sum(map(_is_spaced_angle, cells))
         width, count = votes.most_common(1)[0]
         ragged = any(len(row) != width and sum(row) > 1 for row in rows)
         rows = [row for row in rows if len(row) == width and any(row)]
         valued = [i for i in range(width) if 2 * sum(row[i] for row in rows) >= max(len(rows), 1)]
         # A delimiter that parts two columns of values, and all values, beats blanks inside names.
-        cells = (cell.split() for line in sample for cell in _split(line, delimiter))
-        lumped = any(len(words) > 1 and all(map(is_value, words)) for words in cells)
+        parted = (cell.split() for cells in split for cell in cells if not _is_spaced_angle(cell))
+        lumped = any(len(words) > 1 and all(map(is_value, words)) for words in parted)
         clean = delimiter in ";\t|" and len(valued) > 1 and not lumped
         even = 2 * len(rows) > len(sample) and not (delimiter == "\t" and ragged)
         found.append(
@@ -103,28 +104,32 @@ def _layout(sample: list[str]) -> tuple[str, int, list[int]]:
 
 
 def _header(
-    above: list[Line], delimiter: str, width: int, known: Collection[str]
+    above: list[Line], row: str, delimiter: str, width: int, vocabulary: Vocabulary
 ) -> tuple[int, list[str]]:
     """Of the lines above the data, the number and cells of the one that best names the columns."""
     best: tuple[int, int, list[str]] = (-1, 0, [])
     for number, line in above:
-        commented = bool(_COMMENT.match(line))
-        stripped = re.sub(r'^(\s*"?)[#!%/]+ *', r"\1", line)
-        for names in (_split(stripped, delimiter), _split(stripped.replace("|", " "), " ")):
-            names = names + [""] * (len(names) == width - 1 and delimiter != " ")
-            if len(names) != width or 2 * sum(map(bool, names)) <= width - (width == 2):
-                continue
-            score = sum(bare_name(name) in known for name in names)
-            if score >= max(best[0], commented) and not all(map(is_value, names)):
-                best = (score, number, names)
-            break
+        text = headers.uncommented(line)
+        readings = [headers.from_words(_split(text.replace("|", " "), " "), width, vocabulary)]
+        if delimiter != " ":
+            readings.insert(0, headers.from_cells(_split(text, delimiter), row.strip(" "), width))
+        names = next((names for names in readings if headers.is_header(names, width)), None)
+        if names is None or (_COMMENT.match(line) and not vocabulary.vouches_for(names)):
+            continue
+        if (score := vocabulary.score(names)) >= best[0]:
+            best = (score, number, names)
+    if not best[2] and (names := headers.from_notes(above, width)):
+        return above[-1][0], names
     return best[1], best[2]
 
 
-def read_text(path: PathLike, known: Collection[str]) -> Text:
-    """`known` holds the bare names that mark a line, even a comment, as the header."""
-    everything = list(enumerate(re.split(r"\r\n|\r|\n", decode(path)), 1))
+def read_text(path: PathLike, text: str, vocabulary: Vocabulary) -> Text:
+    """The table in a file's `text`. `vocabulary` shows which line is the header."""
+    everything = list(enumerate(re.split(r"\r\n|\r|\n", text), 1))
     everything = [(n, line) for n, line in everything if re.search(r'[^\s,;|"]', line)]
+    commands: list[str] = []
+    if qdp.is_qdp(str(path), text.replace("\r", "\n")):
+        everything, commands = qdp.data_lines(everything, vocabulary)
     content = [(n, line) for n, line in everything if not _COMMENT.match(line)]
     with reading(path, "a text table"):
         sample = [line for _, line in content[:: max(1, len(content) // _SAMPLE)]]
@@ -138,11 +143,16 @@ def read_text(path: PathLike, known: Collection[str]) -> Text:
         values = sum(is_value(cells[i]) for i in valued)
         return values > 0 and 2 * values >= sum(cells[i].lower() not in MISSING for i in valued)
 
-    first = next((n for n, _, cells in split if is_data(cells)), None)
+    def names_a_column(cells: list[str]) -> bool:
+        """As "ell,100,143" does: a known name stands where the other rows have values."""
+        return any(vocabulary.knows(cells[i]) for i in valued if i < len(cells))
+
+    data = ((n, line) for n, line, cells in split if is_data(cells) and not names_a_column(cells))
+    first, row = next(data, (None, ""))
     if first is None:
         raise InputError(f"{path} holds no rows of numbers: is it the right file?")
     above = [(n, line) for n, line in everything if n < first]
-    header, names = _header(above, delimiter, width, known)
+    header, names = _header(above, row, delimiter, width, vocabulary)
     if names:  # under a header, a line with a value is data, however broken
         first = next(n for n, _, cells in split if n > header and any(map(is_value, cells)))
     rows, lines, blocks, block = [], [], [], 0
@@ -162,4 +172,5 @@ def read_text(path: PathLike, known: Collection[str]) -> Text:
         rows.append(cells[:width])
         lines.append(n)
         blocks.append(block)
-    return Text(names, rows, lines, blocks, "\n".join(line for _, line in above), delimiter)
+    preamble = "\n".join(commands + [line for n, line in above])
+    return Text(names, rows, lines, blocks, preamble, delimiter)

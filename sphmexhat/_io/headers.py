@@ -1,0 +1,100 @@
+"""Which line above a text table, if any, names its columns."""
+
+import re
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+from .numbers import is_value
+
+Line = tuple[int, str]
+
+_PROSE = re.compile(
+    r"and|of|the|in|for|with|without|vs\.?|versus|is|are|from|to|at|by|per|on|column|=|\S+[:,]",
+    re.I,
+)
+_LEAD = re.compile(r"(?:columns?|cols?|fields|format)(?: are)? ?[:=] *", re.I)
+_NOTE = re.compile(r"\W*(?:col(?:umn)?\.? *(\d+) *[:=-]? *(\S.*)|(\d+) +([A-Z][A-Z\d_]+)\b.*)")
+
+
+def bare_name(name: str) -> str:
+    """A column's name in lower case, without its unit, number and punctuation."""
+    name = re.sub(r"^\d+:|(?<=\S)\s*[(\[][^)\]]*[)\]]$", "", name.strip().lower())
+    return re.sub(r"[\s_.$\\{}^]", "", name).replace("\N{SCRIPT SMALL L}", "l")
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """The bare column names that a reader understands."""
+
+    names: Collection[str]
+    axes: Collection[str] = ()
+    """Those of the column that the others depend on, such as l or time."""
+
+    def knows(self, name: str) -> bool:
+        return bare_name(name) in self.names or self.is_axis(name)
+
+    def is_axis(self, name: str) -> bool:
+        return bare_name(name) in self.axes
+
+    def score(self, names: list[str]) -> int:
+        return sum(map(self.knows, names))
+
+    def vouches_for(self, names: list[str]) -> bool:
+        """Whether a comment is a header. A known word or two is not enough: titles hold them."""
+        is_whole = self.score(names) >= min(2, len(names)) and all(map(self.knows, names[1:]))
+        return is_whole or any(map(self.is_axis, names))
+
+
+def uncommented(line: str) -> str:
+    line = re.sub(r'^(\s*"?)[#!%/]+ *', r"\1", line)
+    lead = _LEAD.match(line)
+    return line[lead.end() :] if lead else line
+
+
+def from_words(words: list[str], width: int, vocabulary: Vocabulary) -> list[str]:
+    """The names in a line that blanks divide, or none if it reads as a sentence."""
+    names = [re.sub(r"^\[(.*)\]$", r"\1", word) for word in words]
+    if names and all(name.endswith(",") for name in names[:-1]):
+        names = [name.rstrip(",") for name in names]
+    if any(map(_PROSE.fullmatch, names)):
+        return []
+    at = 0
+    while at < len(names) - 1 and len(names) > width:  # a name of two words, such as "UT Date"
+        if vocabulary.knows(names[at] + names[at + 1]):
+            names[at : at + 2] = [f"{names[at]} {names[at + 1]}"]
+        at += 1
+    lacks_axis = vocabulary.axes and not any(map(vocabulary.is_axis, names))
+    if len(names) == width - 1 > 1 and lacks_axis and all(map(vocabulary.knows, names)):
+        return ["", *names]
+    return names
+
+
+def from_cells(cells: list[str], row: str, width: int) -> list[str]:
+    """The names in a line that a delimiter divides. `row` is the first line of data."""
+    while len(cells) > width and not cells[-1]:
+        cells = cells[:-1]
+    if len(cells) != width - 1:
+        return cells
+    # R heads its quoted row names with nothing; else the rows end with a delimiter.
+    return ["", *cells] if row.startswith('"') and row[-1] not in ',;|\t"' else [*cells, ""]
+
+
+def is_header(names: list[str], width: int) -> bool:
+    filled = sum(map(bool, names))
+    return (
+        len(names) == width and 2 * filled > width - (width == 2) and not all(map(is_value, names))
+    )
+
+
+def _notes(above: list[Line]) -> Iterator[tuple[int, str]]:
+    for _, line in above:
+        if note := _NOTE.fullmatch(re.sub(r"(?i)^\W*col(umn)?", "col", line.strip())):
+            yield int(note[1] or note[3]), (note[2] or note[4]).strip()
+
+
+def from_notes(above: list[Line], width: int) -> list[str]:
+    """The names in comments such as "Column 2: b_l", if there is one for each column."""
+    notes = list(_notes(above))
+    numbers = [number for number, _ in notes]
+    is_whole = width > 1 and numbers in (list(range(width)), list(range(1, width + 1)))
+    return [name for _, name in notes] if is_whole else []

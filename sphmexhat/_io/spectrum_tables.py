@@ -1,0 +1,247 @@
+"""What the columns of a table of spectra hold: which spectrum, C_l or D_l, and in what unit.
+
+A column's own name counts most, then a code's exact header, then the values. A comment counts
+least, since it may speak of another column or of what to do next.
+"""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+
+import astropy.units as u
+import numpy as np
+
+from .._base.arrays import Array
+from .._base.errors import InputError, warn
+from .._base.units import Unit, header_unit, parse_unit
+from .multipoles import Multipoles
+
+SPECTRA = ("TT", "EE", "BB", "TE", "EB", "TB")
+_T_CMB = 2.7255e6  # uK
+
+_HEALPIX = {
+    "temperature": "TT", "gradient": "EE", "curl": "BB", "tg": "TE", "g-t": "TE",
+    "tc": "TB", "c-t": "TB", "gc": "EB", "c-g": "EB",
+}  # fmt: skip
+_PREFIXES = ("dl", "dell", "d", "cl", "cell", "c", "nl", "nell", "n", "")
+_NAMES = {
+    prefix + spectrum[0].lower() + cross + spectrum[1].lower(): spectrum
+    for spectrum in SPECTRA
+    for prefix in _PREFIXES
+    for cross in ("", "x")
+} | _HEALPIX
+UNLABELLED = ("dl", "dell", "dls", "cl", "cell", "cls", "nl", "nell")
+KNOWN = (*_NAMES, *UNLABELLED, "pp")
+_LENSING = re.compile(r"(?:[cd](?:el)?l)?(?:pp|[te]p|p[te]|pxp|phiphi|[te]phi)")
+
+_L = r"(?:l|ell)"
+_FACTOR = re.compile(rf"{_L} ?\*? ?\({_L} ?\+ ?1\)")
+_CLASS = re.compile(r"^\W*(dimensionless )?[a-z ]*\[l\(l\+1\)/2pi\] c_l's", re.M)
+_POLSPICE = "nlmax, ncor"
+_SQUARED_KELVIN = re.compile(
+    r"(?<![A-Za-z])[(\[]?(?:micro ?|mu|[mu\u00b5\u03bc])?K(?:_CMB|_RJ)?[)\]]?(?:\^2|\*\*2|2\b|²)"
+)
+_INSTRUCTION = re.compile(r"^.*(multipl[yi]|divide|convert|to (get|obtain|plot)).*", re.I | re.M)
+_KIND_OPTION = "read_cl(kind=) or --theory-kind"
+
+
+def _named_kind(name: str, bare: str) -> str | None:
+    if _FACTOR.search(name.lower()):
+        return "dl"
+    prefixed = re.match(rf"([cdn])_?{_L}s?(?![a-z])", re.sub(r"[$\\{}]", "", name.lower()))
+    prefixed = prefixed or re.fullmatch(rf"([cdn])(?:{_L}s?|{_L}?([tebpk])x?[tebpk])", bare)
+    if prefixed:
+        return "dl" if prefixed[1] == "d" else "cl"
+    return "cl" if bare in _HEALPIX else None
+
+
+def _commented_kind(preamble: str) -> str | None:
+    """What the comments say, if they agree. An instruction says nothing of the file."""
+    said = set()
+    for line in _INSTRUCTION.sub("", preamble).splitlines():
+        if _FACTOR.search(line) or re.search(rf"\bd_?{_L}\b", line):
+            said.add("cl" if re.search(r"\b(without|not?|raw)\b", line) else "dl")
+        elif re.search(rf"\b[cn]_?{_L}s?\b|\bnoise\b", line):
+            said.add("cl")
+    return said.pop() if len(said) == 1 else None
+
+
+@dataclass(frozen=True)
+class SpectrumTable(Multipoles):
+    @cached_property
+    def comments(self) -> str:
+        return self.table.preamble.lower()
+
+    @cached_property
+    def named(self) -> dict[int, str]:
+        """The CMB spectrum of each column whose name, or PolSpice's header, shows it."""
+        if _POLSPICE in self.comments and not any(self.table.names):
+            return dict(zip(self.others, ("TT", "EE", "BB", "TE", "TB", "EB"), strict=False))
+        bare = self.table.bare
+        return {index: _NAMES[bare[index]] for index in self.others if bare[index] in _NAMES}
+
+    def is_polarised(self, index: int) -> bool:
+        is_lensing = bool(_LENSING.fullmatch(self.table.bare[index]))
+        return is_lensing or self.named.get(index, "TT") != "TT"
+
+    def is_noise(self, index: int) -> bool:
+        return bool(re.match(rf"n{_L}", self.table.bare[index])) or "noise" in self.comments
+
+    def temperature(self) -> int | None:
+        """The column named TT, else one named only Dl or Cl."""
+        first = next(
+            (name for name in _NAMES if _NAMES[name] == "TT" and name in self.table.bare), ""
+        )
+        index = self.table.find([first] if first else UNLABELLED)
+        return index if index in self.others else None
+
+    def spectra(self) -> dict[str, int]:
+        """The column of each CMB spectrum."""
+        if not any(self.table.names) and not self.named:
+            return self._by_values()
+        found = {spectrum: index for index, spectrum in reversed(self.named.items())}
+        if (index := self.temperature()) is not None:
+            found["TT"] = index
+        by_healpy = str(self.table.header.get("CREATOR")).lower() == "healpy"
+        if by_healpy and {"EB", "TB"} <= found.keys() and self._is_eb(found["TB"], found["EB"]):
+            warn(
+                f"{self.table.path}: healpy labels anafast's EB as TB and its TB as EB, so they "
+                "are exchanged, as their sizes suggest; else choose by number with read_cl(column=)"
+            )
+            found["EB"], found["TB"] = found["TB"], found["EB"]
+        return found
+
+    def _size(self, index: int) -> float:
+        return float(np.median(np.abs(self.values(index)[self.ell >= 2])))
+
+    def _is_eb(self, index: int, other: int) -> bool:
+        """Of EB and TB, the former is the smaller, as E is than T."""
+        return self._size(index) < self._size(other)
+
+    def _by_values(self) -> dict[str, int]:
+        """Each code starts with TT and has EE before BB; TE is the one that changes sign."""
+        path, rest = self.table.path, self.others[1:4]
+        if not rest or self.ell[-1] < 2:
+            return dict(zip(SPECTRA[:1], self.others, strict=False))
+        signed = [i for i in rest if (self.values(i)[self.ell >= 2] < 0).any()]
+        positive = [index for index in rest if index not in signed]
+        if len(signed) != 1 or not positive or self._size(positive[0]) > self._size(self.others[0]):
+            raise InputError(
+                f"{path} does not name its columns, and their values do not show which is EE, BB "
+                "and TE: head them with a line such as '# L TT EE BB TE'"
+            )
+        found = {"TT": self.others[0], "EE": positive[0], "TE": signed[0]}
+        if len(positive) == 2 and self._size(positive[1]) <= 2 * self._size(positive[0]):
+            found["BB"] = positive[1]  # and not the lensing potential, which is far larger
+        if len(self.others) == 6 and found["TE"] == self.others[3]:
+            pair = self.others[4:]
+            found["EB"], found["TB"] = pair[::-1] if self._is_eb(pair[1], pair[0]) else pair
+        listing = ", ".join(
+            f"{found[name]} as {name}" for name in sorted(found, key=found.__getitem__)
+        )
+        warn(
+            f"{path} does not name its columns; from their values they are taken: {listing}. If "
+            "that is wrong, head them with a line such as '# L TT EE BB TE'"
+        )
+        return found
+
+    def _reference(self, index: int) -> int | None:
+        """The column whose values show the kind and unit of this one: TT for a CMB spectrum."""
+        if not any(self.table.names):
+            return self.others[0]
+        if not self.is_polarised(index):
+            return index
+        return next((i for i, spectrum in self.named.items() if spectrum == "TT"), None)
+
+    def _median(self, values: Array, low: int, high: int) -> float:
+        within = (self.ell >= low) & (self.ell < high)
+        return float(np.median(values[within])) if within.any() else np.nan
+
+    def _as_dl(self, index: int, kind: str) -> Array:
+        return self.values(index) * (1 if kind == "dl" else self.ell * (self.ell + 1) / (2 * np.pi))
+
+    def _has_plateau(self, dl: Array) -> bool:
+        """That of the CMB's temperature, in uK^2."""
+        return self.ell[-1] > 22 and 500 < self._median(dl, 2, 100) < 4000
+
+    def _has_peak(self, dl: Array) -> bool:
+        """The CMB's first, in any unit."""
+        low, peak, trough = (self._median(dl, *ends) for ends in ((2, 50), (180, 260), (380, 450)))
+        return 0 < 3 * low < peak < 10 * low and not trough > peak
+
+    def _is_cmb(self, dl: Array) -> bool:
+        return self._has_plateau(dl) or self._has_peak(dl)
+
+    def _shown_kind(self, index: int | None) -> tuple[str | None, bool]:
+        """What a column's values suggest, and whether they are plainly the CMB's."""
+        if index is None:
+            return None, False
+        values = self.values(index)
+        low = np.flatnonzero((self.ell >= 2) & (values > 0))[:100]
+        if low.size < 3:
+            return None, False
+        if np.polyfit(np.log(self.ell[low]), np.log(values[low]), 1)[0] < -0.8:
+            return "cl", self._is_cmb(self._as_dl(index, "cl"))
+        if self._is_cmb(values):
+            return "dl", True
+        return "cl" if self.ell[0] == 0 and values[0] else None, False  # D_0 is always zero
+
+    def named_kind(self, index: int) -> str | None:
+        return _named_kind(self.table.names[index], self.table.bare[index])
+
+    def kind(self, index: int, default: str | None) -> str:
+        """Whether a column holds "cl" or "dl". `default` takes the place of a guess."""
+        table = self.table
+        if named := self.named_kind(index):
+            other = self._as_dl(index, "cl" if named == "dl" else "dl")
+            if self._has_plateau(other) and self._has_peak(other):
+                warn(
+                    f"{table.path}: column {table.label(index)} is taken at its word, but its "
+                    f"values look like the CMB's {'C' if named == 'dl' else 'D'}_l. State which it "
+                    f"holds with {_KIND_OPTION}"
+                )
+            return named
+        if _CLASS.search(self.comments) or _POLSPICE in self.comments:
+            return "cl" if _POLSPICE in self.comments else "dl"
+        start = f"{table.path} does not say if column {table.label(index)} holds C_l or D_l"
+        said = _commented_kind(self.comments)
+        if default is not None:
+            if said not in (None, default):
+                warn(f"{start}; by its comments it is a D_l. If not, name the column N_l")
+            return said or default
+        if _LENSING.fullmatch(table.bare[index]):
+            raise InputError(
+                f"{start}, and CAMB and Planck scale lensing spectra by other powers of l: read "
+                f"the numbers as they are with 'cl' for {_KIND_OPTION}, and scale them yourself"
+            )
+        reference = self._reference(index)
+        shown, is_cmb = self._shown_kind(reference)
+        if reference is not None and reference != index:
+            said = self.named_kind(reference) or said
+        usual = "dl" if index in self.named and reference is not None else None  # as in CAMB
+        kind = shown if is_cmb else said or shown or usual
+        if kind is None:
+            raise InputError(f"{start}, nor do its values show it: state it with {_KIND_OPTION}")
+        if kind != shown or (said != kind and not (said is None and kind == usual)):
+            warn(f"{start}; it is taken as {kind[0].upper()}_l. State it with {_KIND_OPTION}")
+        return kind
+
+    def unit(self, index: int, kind: str) -> tuple[float, Unit | None]:
+        """A factor for a column's values, and their unit after it."""
+        table = self.table
+        remedy = "respell it in the file, or the values stay as they are"
+        if (unit := header_unit(table.units[index], str(table.path), remedy)) is not None:
+            return 1.0, unit
+        reference = None if _LENSING.fullmatch(table.bare[index]) else self._reference(index)
+        shared = kind if reference in (None, index) else self.named_kind(reference or 0) or kind
+        dl = np.full(self.ell.size, np.nan) if reference is None else self._as_dl(reference, shared)
+        if "dimensionless" in self.comments:
+            is_small = index in self.named and np.abs(self._as_dl(index, kind)).max() < 1e-7
+            if (is_small and _CLASS.search(self.comments)) or self._has_plateau(dl * _T_CMB**2):
+                return _T_CMB**2, u.uK**2
+        if self._has_plateau(dl):
+            return 1.0, u.uK**2
+        if index not in self.named and (self.named or self.is_polarised(index)):
+            return 1.0, None
+        stated = set(map(parse_unit, _SQUARED_KELVIN.findall(_INSTRUCTION.sub("", table.preamble))))
+        return 1.0, stated.pop() if len(stated) == 1 else None
