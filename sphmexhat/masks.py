@@ -4,9 +4,10 @@ A direction is (lon, lat) in degrees in the mask's own frame, or a SkyCoord, whi
 to `frame`.
 """
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ._base import healpix
 from ._base.arrays import Array, chunks
@@ -15,6 +16,7 @@ from ._base.frames import lonlat, one_direction, parse_frame
 from ._base.limits import whole_number
 from ._base.samples import as_samples, is_path
 from ._base.skymap import flat_map
+from ._base.types import AngleLike, DirectionLike, PathLike
 from ._base.units import angle, angles
 from ._io.catalogues import read_sources
 
@@ -43,30 +45,51 @@ def _cap(nside: int, axis: Array, cosine: float) -> Array:
     return mask
 
 
-def latitude_cut(nside: int, latitude: Any) -> Array:
-    """Remove the band within `latitude` of the equator."""
+def latitude_cut(nside: int, latitude: AngleLike) -> Array:
+    """Remove the band within `latitude` of the equator.
+
+    Examples
+    --------
+    >>> mask = latitude_cut(64, "20deg") & random_sources(64, 100, "2deg")
+    >>> print(f"{mask.mean():.2f}")
+    0.64
+    """
     sine = np.sin(np.radians(min(angle(latitude, "latitude"), 90))) - 2 * _ROUNDING
     north = _cap(nside, np.array([0.0, 0.0, 1.0]), sine)
     return north | north[::-1]
 
 
-def disc(nside: int, centre: Any, radius: Any, *, frame: str | None = "galactic") -> Array:
+def disc(
+    nside: int, centre: DirectionLike, radius: AngleLike, *, frame: str | None = "galactic"
+) -> Array:
     """Keep the pixels whose centres lie within `radius` of `centre`."""
     axis = healpix.direction(*one_direction(centre, parse_frame(frame), "centre"))
     degrees = angle(radius, "radius")
     return _cap(nside, axis, np.cos(np.radians(degrees))) if degrees < 180 else _blank(nside, True)
 
 
-def hemisphere(nside: int, axis: Any, *, frame: str | None = "galactic") -> Array:
+def hemisphere(nside: int, axis: DirectionLike, *, frame: str | None = "galactic") -> Array:
     """Keep the half that `axis` points to. Pixels centred on the divide are in neither half."""
     return _cap(nside, healpix.direction(*one_direction(axis, parse_frame(frame), "axis")), 0)
 
 
-def sources(nside: int, catalogue: Any, radius: Any = None, *, frame: str = "galactic") -> Array:
+def sources(
+    nside: int,
+    catalogue: PathLike | DirectionLike,
+    radius: AngleLike | None = None,
+    *,
+    frame: str = "galactic",
+) -> Array:
     """Remove a disc about each source, and always the pixel that holds it.
 
     `catalogue` is a path, a SkyCoord or (lon, lat) arrays. `radius` is one angle or one a
     source; a file may hold it as a column.
+
+    Examples
+    --------
+    >>> mask = sources(64, ([10, 200], [45, -30]), ["3deg", "90arcmin"])
+    >>> int((~mask).sum())
+    41
     """
     if is_path(catalogue):
         catalogue, listed = read_sources(catalogue, radius is None)
@@ -84,7 +107,7 @@ def sources(nside: int, catalogue: Any, radius: Any = None, *, frame: str = "gal
     return mask
 
 
-def random_sources(nside: int, count: int, radius: Any, *, seed: int = 0) -> Array:
+def random_sources(nside: int, count: int, radius: AngleLike, *, seed: int = 0) -> Array:
     """Remove `count` discs at random. A seed gives the same places at any nside."""
     rng = np.random.default_rng(whole_number(seed, "seed", 0))
     x, y = rng.random((whole_number(count, "count", 1), 2)).T
@@ -96,7 +119,7 @@ def paper_like(nside: int) -> Array:
     return latitude_cut(nside, "13deg") & random_sources(nside, 700, "0.6deg", seed=2012)
 
 
-def symmetric(mask: Any) -> Array:
+def symmetric(mask: ArrayLike) -> Array:
     """Give each pixel of a RING mask the lesser of its own weight and its antipode's."""
     values = flat_map(as_samples(mask, "the mask"), "the mask").filled(False)
     nside, result = healpix.nside_of(values.size, "the mask"), values.copy()

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass, replace
 
+import healpy as hp
 import numpy as np
 
 from . import healpix
+from .arrays import Array
 from .errors import InputError
 from .samples import Samples, as_samples
 
@@ -28,6 +30,12 @@ def ring_ordered(samples: Samples, nested: bool) -> Samples:
         return samples
     gaps = None if samples.gaps is None else healpix.reorder(samples.gaps, to_nested=False)
     return replace(samples, values=healpix.reorder(samples.values, to_nested=False), gaps=gaps)
+
+
+def ring_to_nested(nside: int, pixels: Array) -> Array:
+    if not healpix.is_power_of_two(nside):
+        raise InputError(f"nside {nside} is not a power of two, so it cannot be regraded")
+    return hp.ring2nest(nside, pixels)
 
 
 def flat_map(samples: Samples, name: str) -> Samples:

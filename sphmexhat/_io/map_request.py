@@ -1,0 +1,67 @@
+"""What a user has said about a HEALPix file, and the choices that follow from it."""
+
+from dataclasses import dataclass
+
+from .._base.errors import InputError, warn
+from .._base.types import PathLike
+from . import files
+from .files import Choice
+
+_INTENSITY = ("I_STOKES", "TEMPERATURE", "T", "I", "SIGNAL", "INTENSITY", "STOKES I", "STOKES_I")
+MASK = ("TMASK", "MASK", "T_MASK", "VALMASK")
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user said about a file."""
+
+    path: PathLike
+    is_mask: bool
+    column: Choice = None
+    hdu: Choice = None
+    nest: bool | None = None
+    nside: int | None = None
+    fallback_nest: bool | None = None
+    """The order if the file states none; `nest` overrides the file."""
+    wanted_nside: int | None = None
+    """That of the map which a mask is for."""
+    flags: str | None = None
+    """What the command line's options for this file begin with."""
+    preferred: tuple[str, ...] = ()
+    """Names of columns to take before the usual ones."""
+
+    def option(self, name: str, flag: str) -> str:
+        reader, prefix = ("read_mask", "mask-") if self.is_mask else ("read_map", "")
+        return f"{reader}({name}=) or --{prefix if self.flags is None else self.flags}{flag}"
+
+    def require_mask(self) -> None:
+        if not self.is_mask:
+            raise InputError(
+                f"{self.path} is a footprint, with no values: give it as the mask (--mask)"
+            )
+
+    def nested(self, ordering: str) -> bool:
+        stated = {"RING": False, "NEST": True}.get(ordering[:4], self.fallback_nest)
+        if self.nest is None and stated is None:
+            raise InputError(
+                f"{self.path} has no ORDERING keyword of RING or NESTED: state the order with "
+                f"{self.option('nest', 'ordering')}"
+            )
+        if None not in (self.nest, stated) and self.nest != stated:
+            warn(f"{self.path} says ORDERING = {ordering}, which is overridden as you asked")
+        return bool(stated if self.nest is None else self.nest)
+
+    def value_column(self, names: list[str], index: int | None) -> int | None:
+        if self.column is not None:
+            return files.choose(names, self.column, "column", self.path)
+        upper = {i: name.strip().upper() for i, name in enumerate(names) if i != index}
+        for wanted in self.preferred + MASK * self.is_mask + _INTENSITY:
+            if wanted in upper.values():
+                return next(i for i, name in upper.items() if name == wanted)
+        first = next(iter(upper), None)
+        if first is not None and len(upper) > 1:
+            warn(
+                f"{self.path}: reading column {names[first]} of {', '.join(upper.values())}; "
+                f"choose another with {self.option('column', 'column')}"
+            )
+        return first

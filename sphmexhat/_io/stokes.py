@@ -1,0 +1,179 @@
+"""Polarised HEALPix maps: I, Q and U in one file, or in a file each."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from .._base.errors import InputError, warn
+from .._base.frames import common_frame
+from .._base.samples import is_path
+from .._base.skymap import SkyMap
+from .._base.types import PathLike, UnitLike
+from .._base.units import parse_unit
+from . import maps
+from .files import Choice
+from .map_request import MASK, Request
+from .maps import MapFile
+
+_POL_MASK = ("PMASK", "P_MASK", "POL_MASK", "POLMASK", "MASK_P", "MASK_POL")
+_CONVENTIONS = {"COSMO": "cosmo", "HEALPIX": "cosmo", "IAU": "iau"}
+# Words that may stand beside I, Q or U in the name of a map, from the surest. An error's may not.
+_QUALIFIERS = ("STOKES", "POLARISATION", "POLARIZATION", "", "POL", "MAP", "SIGNAL", "ML", "MEAN")
+_ANONYMOUS = re.compile(r"(col(umn)?|field|unknown|map|signal|f)?[ _]?\d+", re.I)
+
+
+@dataclass(frozen=True)
+class Stokes:
+    """RING maps of one nside and frame. U is as stored, in the files' own `convention`."""
+
+    i: SkyMap | None
+    q: SkyMap
+    u: SkyMap
+    convention: str | None = None
+    """ "cosmo" or "iau"; None if it is not stated."""
+    mask: SkyMap | None = None
+    """The file's own TMASK."""
+    pol_mask: SkyMap | None = None
+    """The file's own PMASK."""
+
+
+def _named(names: list[str]) -> dict[str, int]:
+    """The columns that are named for I, Q and U."""
+    spelled = [re.sub(r"[\s_-]", "", name.upper()) for name in names]
+    found = {}
+    for parameter, letters in (
+        ("I", ("I", "T", "TEMPERATURE", "INTENSITY")),
+        ("Q", "Q"),
+        ("U", "U"),
+    ):
+        forms = (form for q in _QUALIFIERS for x in letters for form in (x + q, q + x))
+        if name := next((form for form in forms if form in spelled), None):
+            found[parameter] = spelled.index(name)
+    return found
+
+
+def _columns(file: MapFile, path: PathLike) -> dict[str, int]:
+    """Where one file holds Q, U and perhaps I."""
+    if {"Q", "U"} <= (named := _named(file.names)).keys():
+        return named
+    listed = [i for i in range(len(file.names) or file.rows) if i != file.index]
+    names = [file.names[i] for i in listed] if file.names else []
+    if len(listed) not in (2, 3) or not all(map(_ANONYMOUS.fullmatch, names)):
+        held = f"columns {', '.join(names)}" if names else f"{file.rows} of the 2 or 3 rows needed"
+        raise InputError(
+            f"{path} has no Q and U, but {held}: give a file with columns such as Q_STOKES and "
+            "U_STOKES, or a list of separate files for Q and U"
+        )
+    parameters = "IQU"[-len(listed) :]
+    if names:
+        warn(f"{path}: columns {', '.join(names)} are taken as {', '.join(parameters)}, in order")
+    return dict(zip(parameters, listed, strict=True))
+
+
+def _own_column(file: MapFile, path: PathLike, parameter: str) -> int | None:
+    """That of one parameter in a file given for it alone; None for the usual choice."""
+    named, stated = _named(file.names), file.keyword("STOKES")
+    if parameter in named and (parameter != "I" or stated not in ("Q", "U")):
+        return named[parameter]
+    # A column named for temperature says nothing: healpy gives that name to any single map.
+    others = [name for name in named if name != "I"] or [stated] * (stated in ("I", "Q", "U"))
+    if others and others != [parameter]:
+        raise InputError(
+            f"{path} holds Stokes {' and '.join(others)}, and is given for {parameter}: list the "
+            "files in the order I, Q, U"
+        )
+    return None
+
+
+def _convention(file: MapFile, path: PathLike) -> str | None:
+    stated = file.keyword("POLCCONV", "POLCONV")
+    if stated and stated not in _CONVENTIONS:
+        raise InputError(
+            f"{path} gives the polarisation convention {stated!r}, which is not known: set its "
+            "POLCCONV to COSMO or IAU"
+        )
+    return _CONVENTIONS.get(stated)
+
+
+def _own_mask(
+    file: MapFile, request: Request, wanted: tuple[str, ...], frame: str | None
+) -> SkyMap | None:
+    upper = [name.strip().upper() for name in file.names]
+    column = next((upper.index(name) for name in wanted if name in upper), None)
+    if column is None:
+        return None
+    return maps.read_from(file, replace(request, is_mask=True, column=column), None, frame)
+
+
+def _matched(found: dict[str, SkyMap], unit: UnitLike | None) -> dict[str, SkyMap]:
+    """The maps in one unit and frame."""
+    if len({sky.nside for sky in found.values()}) > 1:
+        listing = ", ".join(f"{name} has nside {sky.nside}" for name, sky in found.items())
+        raise InputError(f"{listing}: give them at one resolution")
+    frame = common_frame({name: sky.frame for name, sky in found.items()})
+    wanted = parse_unit(unit)
+    stated = [name for name in "QUI" if name in found and found[name].unit is not None]
+    if stated and (unstated := [name for name in found if name not in stated]):
+        shared = found[stated[0]].unit
+        warn(f"no unit is stated for {' and '.join(unstated)}: it is taken as {shared}")
+        found = found | {name: replace(found[name], unit=shared) for name in unstated}
+    wanted = found["Q"].unit if wanted is None else wanted
+    return {name: replace(sky.to(wanted, name), frame=frame) for name, sky in found.items()}
+
+
+def read_stokes(
+    paths: PathLike | Sequence[PathLike],
+    *,
+    nest: bool | None = None,
+    fallback_nest: bool | None = None,
+    hdu: Choice = None,
+    unit: UnitLike | None = None,
+    frame: str | None = None,
+) -> Stokes:
+    """Read one file of I, Q and U or of Q and U; or a file for each, in that order.
+
+    `fallback_nest` is the order of files that state none. The other options are `read_map`'s.
+    """
+    listed = [paths] if is_path(paths) else list(paths)  # type: ignore[arg-type]
+    if len(listed) not in (1, 2, 3) or not all(map(is_path, listed)):
+        raise InputError("give one file that holds Q and U, or files for Q, U or for I, Q, U")
+    found: dict[str, SkyMap] = {}
+    conventions, sources, mask, pol_mask = set(), set(), None, None
+    for parameter, path in zip("IQU"[-len(listed) :], listed, strict=True):
+        request = Request(path, False, None, hdu, nest, fallback_nest=fallback_nest)
+        with maps.open_maps(request) as file:
+            is_alone = len(listed) == 1
+            own = None if is_alone else _own_column(file, path, parameter)
+            if (path, own) in sources:
+                raise InputError(f"{path} is given twice: give a file for each of Q and U")
+            sources.add((path, own))
+            for name, column in (_columns(file, path) if is_alone else {parameter: own}).items():
+                found[name] = maps.read_from(file, replace(request, column=column), None, frame)
+            if is_alone or parameter == "I":
+                mask = _own_mask(file, request, MASK, frame)
+            conventions.add(_convention(file, path))
+            pol_mask = pol_mask or _own_mask(file, request, _POL_MASK, frame)
+    if len(conventions := conventions - {None}) > 1:
+        raise InputError(
+            f"{', '.join(map(str, listed))} conflict in POLCCONV, which sets the sign of U: give "
+            "files of one release, or correct the header that is wrong"
+        )
+    found = _matched(found, unit)
+    convention = next(iter(conventions), None)
+    return Stokes(found.get("I"), found["Q"], found["U"], convention, mask, pol_mask)
+
+
+def read_pol_mask(
+    path: PathLike, *, fallback_nest: bool | None = None, wanted_nside: int | None = None
+) -> SkyMap:
+    """Like `read_mask`, but it prefers a column meant for polarisation."""
+    request = Request(
+        path,
+        True,
+        fallback_nest=fallback_nest,
+        wanted_nside=wanted_nside,
+        preferred=(*_POL_MASK, *MASK, "Q_STOKES", "Q_POLARISATION"),
+    )
+    return maps.read(request)
