@@ -69,3 +69,8 @@ def cli(capsys, tmp_path, monkeypatch):
 def close_figures():
     yield
     plt.close("all")
+
+
+def pytest_make_parametrize_id(val):
+    """Gzipped bytes hold the time, and parallel workers must agree on the tests' names."""
+    return "bytes" if isinstance(val, bytes) else None
