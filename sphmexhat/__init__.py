@@ -13,16 +13,14 @@ if TYPE_CHECKING:
     from . import masks as masks
     from ._base.errors import InputError as InputError, SphmexhatWarning as SphmexhatWarning
     from ._estimators.counts import counts_spectrum as counts_spectrum
-    from ._estimators.fit import Fit as Fit
     from ._estimators.grid import GridEstimator as GridEstimator, grid_spectrum as grid_spectrum
     from ._estimators.series import (
         SeriesEstimator as SeriesEstimator,
         series_spectrum as series_spectrum,
     )
     from ._estimators.series_groups import series_spectra as series_spectra
-    from ._estimators.simulate import Simulation as Simulation
-    from ._estimators.sky import SkyEstimator as SkyEstimator
-    from ._estimators.sky_functions import (
+    from ._estimators.sky import (
+        SkyEstimator as SkyEstimator,
         simulate_sky as simulate_sky,
         sky_spectrum as sky_spectrum,
     )
@@ -35,10 +33,12 @@ if TYPE_CHECKING:
     from ._io.maps import read_map as read_map, read_mask as read_mask
     from ._io.spectra import planck_cl as planck_cl, read_beam as read_beam, read_cl as read_cl
     from ._results.collection import Spectra as Spectra
+    from ._results.fit import Fit as Fit
+    from ._results.hemispheres import Hemispheres as Hemispheres
+    from ._results.simulation import Simulation as Simulation
     from ._results.spectrum import Spectrum as Spectrum, power_law_bias as power_law_bias
     from ._studies.anafast import compare_anafast as compare_anafast
     from ._studies.regions import (
-        Hemispheres as Hemispheres,
         hemispheres as hemispheres,
         region_spectra as region_spectra,
     )
@@ -51,7 +51,7 @@ if TYPE_CHECKING:
 _MODULES = {
     "_results.collection": ("Spectra",),
     "_base.errors": ("InputError", "SphmexhatWarning"),
-    "_estimators.fit": ("Fit",),
+    "_results.fit": ("Fit",),
     "_estimators.grid": ("GridEstimator", "grid_spectrum"),
     "_estimators.counts": ("counts_spectrum",),
     "_io.curves": ("read_light_curve", "read_light_curves"),
@@ -60,12 +60,12 @@ _MODULES = {
     "_io.spectra": ("planck_cl", "read_beam", "read_cl"),
     "_estimators.series": ("SeriesEstimator", "series_spectrum"),
     "_estimators.series_groups": ("series_spectra",),
-    "_estimators.simulate": ("Simulation",),
+    "_results.simulation": ("Simulation",),
     "_studies.anafast": ("compare_anafast",),
-    "_estimators.sky": ("SkyEstimator",),
-    "_estimators.sky_functions": ("simulate_sky", "sky_spectrum"),
+    "_estimators.sky": ("SkyEstimator", "simulate_sky", "sky_spectrum"),
     "_geometry.sky.pixwin": ("pixel_window",),
-    "_studies.regions": ("Hemispheres", "hemispheres", "region_spectra"),
+    "_results.hemispheres": ("Hemispheres",),
+    "_studies.regions": ("hemispheres", "region_spectra"),
     "_studies.scan": ("Scan", "Significance", "scan_hemispheres"),
     "_results.spectrum": ("Spectrum", "power_law_bias"),
 }

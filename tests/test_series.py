@@ -134,9 +134,13 @@ def test_noise_alone_gives_zero_and_cross_spectra_ignore_it(rng):
 @pytest.mark.parametrize("cross", [False, True])
 def test_exact_covariance_matches_simulations(cross):
     est = smh.SeriesEstimator(TIME[::3], k=[0.002, 0.003, 0.02], k_max=1)
-    run, setup = est.simulate(bending, 1000, noise=0.2, cross=cross), est._setup
-    noise, norm = setup.noise(est._noises(0.2, None, cross, [None] * 2))[0], setup.norms(cross)[0]
-    exact = setup.geometry.exact_covariance(setup.operator, bending(est.modes), noise)
+    run, statistic = (
+        est.simulate(bending, 1000, noise=0.2, cross=cross),
+        est.pipeline.statistic(cross),
+    )
+    noise, norm = statistic.noise(est.pipeline.noises(0.2, None, cross)).mean, statistic.norm[0, -1]
+    factors = statistic.bank.filters[0].factors
+    exact = statistic.geometry.exact_covariance(factors, bending(est.modes), noise)
     residual = run.power - run.mean
     products = residual[:, :, None] * residual[:, None, :]
     assert_mean(products, exact / np.outer(norm, norm))

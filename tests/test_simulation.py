@@ -16,7 +16,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sphmexhat as smh
-from sphmexhat._core.operator import Terms
+from sphmexhat._core.operator import MaskFactors
 from tests.checks import assert_mean
 
 COMMAND = ["simulate", "--nside", "16", "--sigma", "5deg", "10deg", "--noise", "100", "--seed", "4"]
@@ -53,13 +53,13 @@ def test_processes_give_the_same_bits(cl, est):
 
 
 def test_a_worker_does_the_masks_work_once_on_one_thread(cl, est, monkeypatch):
-    expected, threads, build = est.simulate(cl, 40).power, [], Terms.build
+    expected, threads, build = est.simulate(cl, 40).power, [], MaskFactors.build
 
     def counting(smoother, mask):
         threads.append(smoother.sky.threads)
         return build(smoother, mask)
 
-    monkeypatch.setattr(Terms, "build", counting)
+    monkeypatch.setattr(MaskFactors, "build", counting)
     with ThreadPoolExecutor(3) as pool:
         assert_array_equal(est.simulate(cl, 40, executor=pool).power, expected)
     assert threads == [1, 1]  # one for each scale

@@ -9,6 +9,7 @@ from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sphmexhat as smh
+from sphmexhat._core.filters import FilterBank
 from sphmexhat._core.operator import MaskedFilter
 from sphmexhat._geometry.sky.geometry import SkyGeometry
 from tests.checks import assert_mean, assert_scatter, porous
@@ -68,10 +69,10 @@ def test_coarse_grids_match_the_pixels(kind, rng):
     filters = [
         MaskedFilter(SkyGeometry(weights, sigma, 1e-3, 2, least_rings=n), 0) for n in (0, None)
     ]
-    assert filters[0].terms(5).gain.size < lon.size / 4
+    assert filters[0].factors(5).gain.size < lon.size / 4
     for slope in (0, -4):
         sky = synfast(np.arange(1.0, 193) ** slope, 64, 0)
-        coarse, exact = (f.moments(f.prepare(sky))[0] for f in filters)
+        coarse, exact = (FilterBank(f).moments([f.prepare(sky)])[0, 0] for f in filters)
         assert_allclose(coarse, exact, rtol=1e-4)
 
 
@@ -83,10 +84,10 @@ def test_adjoint(mask, rng, iterations, dipole):
     )
     x = rng.standard_normal(mask.size)
     field = operator.prepare(x)
-    for terms in map(operator.terms, operator.scales):
-        y = rng.standard_normal(terms.gain.size)
-        forward = terms.apply(field.coefficients) @ y * field.amplitude
-        assert forward == pytest.approx(x @ terms.adjoint(y, operator.geometry), rel=1e-8)
+    for factors in map(operator.factors, operator.scales):
+        y = rng.standard_normal(factors.gain.size)
+        forward = factors.apply(field.coefficients) @ y * field.amplitude
+        assert forward == pytest.approx(x @ factors.adjoint(y, operator.geometry), rel=1e-8)
 
 
 @given(offset=st.floats(-3e6, 3e6), gain=st.floats(-40, 40), weight=st.floats(-30, 30))
@@ -184,7 +185,7 @@ def test_threads_change_nothing(cl):
 
 def test_threads_respect_the_environment(mask, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    assert smh.SkyEstimator(mask)._geometry.threads == 1
+    assert smh.SkyEstimator(mask).pipeline.geometry.threads == 1
 
 
 def test_theory_and_errors_follow_their_formulas(cl, sky, mask):

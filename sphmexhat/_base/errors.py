@@ -1,8 +1,8 @@
 """The error and the warning that the package raises."""
 
 import importlib
+import inspect
 import os
-import sys
 import warnings
 from types import FrameType, ModuleType
 
@@ -27,7 +27,7 @@ class SphmexhatWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a warning that points at the user's own line."""
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

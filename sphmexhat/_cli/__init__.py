@@ -1,5 +1,6 @@
 """The command line. It holds no science, and imports none until the arguments are parsed."""
 
+import importlib
 import os
 import sys
 import warnings
@@ -27,9 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             args = build_parser().parse_args(argv)
             os.environ.setdefault("MPLBACKEND", "Agg")
-            from .commands import run
-
-            run(args)
+            importlib.import_module(".commands", __name__).run(args)  # and so numpy and the rest
             sys.stdout.flush()
         except InputError as error:
             _say("error", error)

@@ -4,10 +4,10 @@ from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
-from .._estimators.base import split_options
 from .._estimators.counts import counts_field
 from .._estimators.grid import GridEstimator
 from .._estimators.grid_inputs import mask_for
+from .._estimators.options import split_options
 from .._estimators.series import SeriesEstimator
 from .._estimators.series_groups import series_spectra
 from .._io.curves import read_light_curve, read_light_curves

@@ -8,7 +8,7 @@ from argparse import Namespace
 from typing import Any
 
 from .._base.errors import InputError
-from .._io.output import FIGURE_ENDINGS, MAP_ENDINGS, TABLE_ENDINGS, check_output, ending_of
+from .._io.output import FIGURE_ENDINGS, MAP_ENDINGS, TABLE_ENDINGS, atomic, check_output, ending_of
 from .executors import open_executor
 
 _MODULES = {"grid": "cartesian", "series": "cartesian"}
@@ -33,6 +33,14 @@ def _check_outputs(args: Namespace) -> None:
         check_output(path, overwrite=args.overwrite or name == "checkpoint", inputs=inputs)
 
 
+def _save_figure(figure: Any, path: str, overwrite: bool) -> None:
+    import matplotlib.pyplot as plt
+
+    with atomic(path, overwrite=overwrite) as scratch:
+        figure.savefig(scratch, format=ending_of(path, FIGURE_ENDINGS)[1:], dpi=130)
+    plt.close(figure)
+
+
 def run(args: Namespace) -> None:
     with open_executor(args) as (directs, executor):
         if not directs:
@@ -51,10 +59,8 @@ def run(args: Namespace) -> None:
         if args.output is not None:
             shown[0].write(args.output, overwrite=args.overwrite)
         if args.plot is not None:
-            from .._plot.spectra import save
-
             drawn = next(result for result in shown if hasattr(result, "plot")).plot()
-            save(drawn, args.plot, overwrite=args.overwrite)
+            _save_figure(drawn.figure, args.plot, args.overwrite)
     finally:
         print("\n\n".join(map(repr, shown)))
     if args.command == "demo":

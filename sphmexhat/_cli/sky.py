@@ -10,8 +10,7 @@ from .. import masks
 from .._base.errors import InputError
 from .._base.frames import sky_coordinates
 from .._base.units import parse_unit
-from .._estimators.sky import SkyEstimator
-from .._estimators.sky_functions import one_off
+from .._estimators.sky import SkyEstimator, one_off
 from .._io import maps
 from .._io.spectra import load_cl, planck_cl, read_beam
 from .._studies import regions

@@ -1,10 +1,11 @@
 """Several scales at a time, each on a share of the threads.
 
-Transforms use many threads, and the arithmetic between them only one. Lanes overlap the two.
+Transforms use many threads, and the arithmetic between them only one. Working on several scales
+at once overlaps the two.
 """
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -15,16 +16,18 @@ _MOST = 4
 _here = threading.local()
 
 
-def share(threads: int) -> int:
+def thread_share(threads: int) -> int:
     """The part of `threads` that the calling thread may use."""
-    return max(1, threads // getattr(_here, "lanes", 1))
+    return max(1, threads // getattr(_here, "workers", 1))
 
 
-def in_lanes(work: Callable[[int], Any], scales: range, size: int, threads: int) -> Iterator[Any]:
+def map_scales(
+    work: Callable[[int], Any], scales: Sequence[int], size: int, threads: int
+) -> Iterator[Any]:
     """`work` for each scale in turn, on fields of `size` samples."""
-    lanes = min(threads, _MOST, len(scales) // 2) if size in _SIZES else 1
-    if lanes <= 1:
+    workers = min(threads, _MOST, len(scales) // 2) if size in _SIZES else 1
+    if workers <= 1:
         yield from map(work, scales)
         return
-    with ThreadPoolExecutor(lanes, initializer=setattr, initargs=(_here, "lanes", lanes)) as pool:
+    with ThreadPoolExecutor(workers, "", setattr, (_here, "workers", workers)) as pool:
         yield from pool.map(work, scales)

@@ -1,42 +1,60 @@
-"""Errors, by counting the modes under each filter."""
+"""Quick errors, by counting the modes under each filter."""
 
 import numpy as np
 
 from .._base.arrays import Array, ratio
+from .components import Components, autos
 from .geometry import Geometry
+from .noise import NoiseMoments
 
 # A scale with fewer independent modes than this is wider than the footprint.
-_LEAST_MODES = 4
+LEAST_MODES = 4
+
+
+def mode_overlap(passed: Array, multiplicity: Array, volume: Array) -> Array:
+    """[row, row]: covariance of powers over the product of their means.
+
+    `passed` [row, mode] is the observed spectrum times each squared filter. Only its shape matters.
+    """
+    passed = ratio(passed, (passed * multiplicity).sum(axis=1, keepdims=True), 0)
+    overlap = np.einsum("al,bl->ab", passed * multiplicity, passed)
+    return ratio(overlap + overlap.T, np.sqrt(np.outer(volume, volume)))
 
 
 def relative_covariance(geometry: Geometry, observed: Array) -> Array:
-    """[scale, scale]: covariance of the powers over the product of their means.
-
-    Only the shape of `observed` [mode], the spectrum with beam and noise in it, matters.
-    """
+    """[scale, scale]: the `mode_overlap` of one field that has this spectrum [mode]."""
     passed = geometry.response * np.maximum(observed, 0)
-    passed = ratio(passed, (passed * geometry.multiplicity).sum(axis=1, keepdims=True), 0)
-    overlap = np.einsum("al,bl->ab", passed * geometry.multiplicity, passed)
-    return ratio(overlap + overlap.T, np.sqrt(np.outer(geometry.volume, geometry.volume)))
-
-
-def covariance(
-    geometry: Geometry, observed: Array, moments: Array, unevenness: Array, cross: bool
-) -> Array:
-    """[scale, scale]: covariance of the mean of Sa Sb.
-
-    `moments` [3, scale] are the means of Sa Sb, Sa^2 and Sb^2, noise included. `unevenness`
-    [3, scale] holds the shifts of the last two and the covariance of the fields' local noise,
-    as `noise_moments` defines them.
-    """
-    size = np.prod(np.sqrt(np.abs(moments[1:] + unevenness[:2])), axis=0)
-    extra = ratio(np.maximum(unevenness[2], 0), size**2, 0)
-    shared = ratio(moments[0], size, 0) ** 2
-    spread = size * np.sqrt((1 + extra + shared) / 2 if cross else 1 + extra)
-    return relative_covariance(geometry, observed) * np.outer(spread, spread)
+    return mode_overlap(passed, geometry.multiplicity, geometry.volume)
 
 
 def enough_modes(geometry: Geometry) -> Array:
     """[scale]: whether the footprint holds enough modes for the scale to mean something."""
     variance = relative_covariance(geometry, np.ones(geometry.modes.size)).diagonal()
-    return variance <= 2 / _LEAST_MODES
+    return variance <= 2 / LEAST_MODES
+
+
+def counted_covariance(
+    components: Components, overlap: Array, moments: Array, noise: NoiseMoments
+) -> Array:
+    """[pair and row, pair and row]: the covariance of the means of products, by Wick's theorem.
+
+    `overlap` is the `mode_overlap` of those means. `moments` [output, output, row] include noise.
+    """
+    root = np.sqrt(np.abs(autos(moments) + noise.shift))
+    size = root[:, None] * root
+    coherence = ratio(moments, size, 0)
+    autos(coherence)[:] = 1
+    i, j = np.transpose(components.pairs)
+    wick = coherence[i[:, None], i] * coherence[j[:, None], j]
+    wick += coherence[i[:, None], j] * coherence[j[:, None], i]
+    # Uneven noise raises the first of the two terms, and in an auto-spectrum the second as well.
+    extra = ratio(np.maximum(noise.spread, 0), size**2, 0)[i, j] * (1 + (i == j))[:, None]
+    spread = (size[i, j] * np.sqrt((autos(wick) + extra) / 2)).ravel()
+
+    # Roots of each row's correlation between pairs join the rows, and keep the matrix positive.
+    unit = np.sqrt(autos(wick))
+    values, vectors = np.linalg.eigh(np.moveaxis(wick / (unit[:, None] * unit), -1, 0))
+    roots = (vectors * np.sqrt(values.clip(0))[:, None]) @ vectors.swapaxes(1, 2)
+    roots /= np.linalg.norm(roots, axis=2, keepdims=True)
+    flat = roots.swapaxes(0, 1).reshape(spread.size, -1)
+    return overlap * (flat @ flat.T) * np.outer(spread, spread)

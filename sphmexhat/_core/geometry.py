@@ -1,22 +1,19 @@
 """What the estimator needs to know about a space.
 
-Fields are flat arrays of *samples*. A smoother gives its result on *sites*: the samples
-themselves, or fewer points whose weights reproduce sums over the samples.
+Fields are flat arrays of *samples*: real, or complex for Q + iU. A smoother gives its result on
+*sites*: the samples themselves, or fewer points whose weights reproduce sums over the samples.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from .._base.arrays import Array, dot
-from .concurrency import share
-
-if TYPE_CHECKING:
-    from .operator import MaskedFilter
+from .._base.arrays import Array, chunks, dot
+from .concurrency import thread_share
 
 
 def gaussian_pair(half_x2: Array, epsilon: float) -> tuple[Array, Array]:
@@ -27,7 +24,7 @@ def gaussian_pair(half_x2: Array, epsilon: float) -> tuple[Array, Array]:
 
 
 def orthonormal(basis: Iterable[Array], weights: Array) -> list[Array]:
-    """Make fields orthonormal under the weights, and orthogonal to a constant."""
+    """The weights times fields made orthonormal under them, and orthogonal to a constant."""
     done: list[Array] = []
     total = dot(weights)
     for field in basis:
@@ -41,7 +38,15 @@ def orthonormal(basis: Iterable[Array], weights: Array) -> list[Array]:
             field[weights == 0] = 0
             field /= np.sqrt(left)
             done.append(field.astype(weights.dtype, copy=False))
-    return done
+    return [np.multiply(field, weights, out=field) for field in done]
+
+
+def subtract_trends(weighted: Array, trends: Sequence[Array], sizes: Iterable[float]) -> Array:
+    """M t less the weighted `trends` times their fitted sizes, in place."""
+    for trend, size in zip(trends, sizes, strict=True):
+        for part in chunks(weighted.size):
+            weighted[part] -= float(size) * trend[part]
+    return weighted
 
 
 class Domain(ABC):
@@ -59,8 +64,13 @@ class Domain(ABC):
 
     @cached_property
     def trends(self) -> list[Array]:
-        """Orthonormal fields that are fitted and removed before filtering."""
+        """The weights times orthonormal fields that are fitted and removed before filtering."""
         return []
+
+    def weigh(self, field: Array) -> Array:
+        """M t, with the trends removed. It is its own transpose."""
+        sizes = [dot(trend, field) for trend in self.trends]
+        return subtract_trends(field * self.weights, self.trends, sizes)
 
     @abstractmethod
     def mode_weights(self, a: Array, b: Array, rng: np.random.Generator) -> Array:
@@ -68,7 +78,7 @@ class Domain(ABC):
 
 
 class Smoother(ABC):
-    """The two Gaussians of one scale."""
+    """The smoothings that make up the filter of one scale: for a scalar, by F and by G2."""
 
     weights: Array
     """Weight of each site in the mean of S^2."""
@@ -82,16 +92,39 @@ class Smoother(ABC):
     """The sites as a domain of their own, if they are not the samples."""
 
     @abstractmethod
-    def __call__(self, coefficients: Any) -> tuple[Array, Array]:
-        """F*x and G2*x on the sites, as new arrays, from the analysed x."""
+    def __call__(self, coefficients: Any) -> Sequence[Array]:
+        """Each smoothing of x on the sites, as new arrays, from the analysed x."""
 
     @abstractmethod
-    def adjoint(self, f: Array, g: Array) -> Any:
+    def adjoint(self, fields: Sequence[Array]) -> Any:
         """The transpose of the call."""
 
     @abstractmethod
     def squared(self, field: Array) -> Iterator[Array]:
-        """The field summed with kernels F^2, F G2 and G2^2, in turn."""
+        """The field summed with each product of two kernels in turn: F^2, F G2 and G2^2."""
+
+    def of_mask(self, analysed_mask: Any) -> Sequence[Array]:
+        """The smoothings of the mask that the filter needs. The last is G*M."""
+        return self(analysed_mask)
+
+    def divisor(self, smoothed: Sequence[Array]) -> Array:
+        """What divides the filtered field, as a new array, from pieces of `of_mask`."""
+        return smoothed[0] + smoothed[1]
+
+    def to_slopes(self, smoothed: Sequence[Array]) -> None:
+        """Turn pieces of `of_mask`, except the last, into the filter's slopes, in place."""
+        np.divide(smoothed[0], smoothed[1], out=smoothed[0])
+
+
+class Factors(Protocol):
+    """The mask's work for one scale, as `operator.MaskFactors` holds it."""
+
+    @property
+    def gain(self) -> Array: ...
+    @property
+    def slopes(self) -> Sequence[Array]: ...
+    @property
+    def total(self) -> float: ...
 
 
 @dataclass(eq=False)
@@ -104,6 +137,7 @@ class Geometry(Domain):
     threads: int
 
     name: ClassVar[str]
+    spin: ClassVar[int] = 0
     lowest_mode: ClassVar[int] = 0
     """Index of the first mode that a model given as a function describes."""
 
@@ -113,7 +147,7 @@ class Geometry(Domain):
     @property
     def free_threads(self) -> int:
         """Threads for one transform, while other scales may be running beside it."""
-        return share(self.threads)
+        return thread_share(self.threads)
 
     @property
     @abstractmethod
@@ -202,14 +236,14 @@ class Geometry(Domain):
         return None
 
     def exact_covariance(
-        self, operator: "MaskedFilter", spectrum: Array, noise: Array
+        self, factors: Callable[[int], Factors], spectrum: Array, noise: Array
     ) -> Array | None:
         """[scale, scale]: the covariance of the mean of Sa Sb, if it can be had exactly.
 
-        Both fields have `spectrum` [mode]. White noise adds `noise` [3, scale] to the moments.
+        Every map has `spectrum` [mode], and white noise that adds `noise` [map, scale] to its S^2.
         """
         return None
 
-    def direct_windows(self, operator: "MaskedFilter") -> Array | None:
+    def direct_windows(self, factors: Callable[[int], Factors]) -> Array | None:
         """[batch, scale, mode]: the windows, if the geometry has a better way than probing K."""
         return None

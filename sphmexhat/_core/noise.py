@@ -1,22 +1,29 @@
 """What noise adds to the mean of S^2."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.arrays import Array, dot, ratio
+from .._base.arrays import Array, digest, dot, ratio
+from .filters import FilterBank
 from .geometry import Geometry
-from .operator import MaskedFilter, Terms
+from .operator import MaskedFilter, MaskFactors
 
 
 @dataclass(frozen=True)
 class Noise:
-    """Noise as it stands in the data: no beam, no pixel window."""
+    """Noise as it stands in one field of the data: no beam, no pixel window."""
 
     variance: Array
     """[sample], or one value for all: independent from sample to sample."""
     spectrum: Array | None = None
     """[mode]: a correlated part, on top of that."""
+
+    @property
+    def digest(self) -> str:
+        return digest(self.variance, self.spectrum)
 
     def draw(self, geometry: Geometry, rng: np.random.Generator) -> Array:
         weights = geometry.weights
@@ -24,37 +31,73 @@ class Noise:
         return field if self.spectrum is None else field + geometry.draw(self.spectrum, rng)
 
 
-def local_noise(terms: Terms, weights: Array, variance: Array) -> Array:
-    """[site]: the variance of S under independent noise, sum over q of K_pq^2 variance_q."""
-    peak = float(variance.max()) or 1.0
-    ff, fg, gg = terms.smoother.squared((variance / peak).astype(weights.dtype) * weights**2)
-    local = terms.gain**2 * (ff - terms.slope * (2 * fg - terms.slope * gg))
-    return local.astype(np.float64) * peak
-
-
-def noise_moments(operator: MaskedFilter, a: Array, b: Array) -> Array:
-    """[3, scale]: the mean of S^2 under variance `a`, and two measures of how unevenly it falls.
+@dataclass(frozen=True)
+class NoiseMoments:
+    """What noise adds to the outputs' moments, and how unevenly it falls on the sites.
 
     A site adds to the error in proportion to the smoothed mask about it, since that is what it
-    is correlated with. The second row is how much that weighting shifts the mean, and the third
-    the covariance under it of the local noise of `a` and of `b`.
+    is correlated with. `shift` and `spread` are taken under that weighting.
     """
+
+    mean: Array
+    """[output, row]: what is added to S^2."""
+    shift: Array
+    """[output, row]: how much the weighting moves that mean."""
+    spread: Array
+    """[output, output, row]: the covariance over the sites of two outputs' local noise."""
+
+    @classmethod
+    def zeros(cls, outputs: int, rows: int) -> "NoiseMoments":
+        return cls(
+            np.zeros((outputs, rows)), np.zeros((outputs, rows)), np.zeros((outputs, outputs, rows))
+        )
+
+    def take(self, which: Sequence[int]) -> "NoiseMoments":
+        """For outputs that have the noise of these."""
+        index = np.array(which)
+        return NoiseMoments(self.mean[index], self.shift[index], self.spread[np.ix_(index, index)])
+
+
+def local_noise(factors: MaskFactors, weights: Array, variance: Array) -> Array:
+    """[site]: the variance of S under independent noise, sum over q of K_pq^2 variance_q."""
+    peak = float(variance.max()) or 1.0
+    sums = factors.smoother.squared((variance / peak).astype(weights.dtype) * weights**2)
+    terms = list(enumerate([np.ones(1, weights.dtype), *(-slope for slope in factors.slopes)]))
+    local = np.zeros(factors.gain.size)
+    for ((i, a), (j, b)), summed in zip(
+        itertools.combinations_with_replacement(terms, 2), sums, strict=True
+    ):
+        local += (1 + (i != j)) * (summed * a * b.conj()).real
+    return local * factors.gain**2 * peak
+
+
+def white_noise_moments(operator: MaskedFilter, variances: Sequence[Array]) -> NoiseMoments:
+    """For one field, with a row for each of several maps of its variance."""
     geometry = operator.geometry
-    result = np.zeros((3, len(operator.scales)))
-    if not (geometry.diagonal and a.size == b.size == 1):
+    result = NoiseMoments.zeros(len(variances), len(operator.scales))
+    if not (geometry.diagonal and all(variance.size == 1 for variance in variances)):
         for scale in operator.scales:
-            terms = operator.terms(scale)
-            first = local_noise(terms, geometry.weights, a)
-            second = first if b is a else local_noise(terms, geometry.weights, b)
-            crowding = ratio(1, terms.gain, 0)
-            crowding /= terms.mean(crowding)
-            mean, crowded = terms.mean(first), terms.mean(first, crowding)
-            result[:, scale] = mean, crowded - mean, terms.mean(first - crowded, second, crowding)
-    if geometry.diagonal:
-        result[0] = a.mean() * geometry.filter_power * geometry.volume / geometry.weights.size
-    result[0] += _trend_correction(operator, a)
-    if (plain := geometry.without_iterations()) is not None:
-        result[0] = noise_moments(MaskedFilter(plain, 0), a, a)[0] + _paired(operator, plain, a)
+            factors = operator.factors(scale)
+            local = [local_noise(factors, geometry.weights, variance) for variance in variances]
+            crowding = ratio(1, factors.gain, 0)
+            crowding /= factors.mean(crowding)
+            for i, one in enumerate(local):
+                mean, crowded = factors.mean(one), factors.mean(one, crowding)
+                result.mean[i, scale], result.shift[i, scale] = mean, crowded - mean
+                result.spread[i, :, scale] = [
+                    factors.mean(one - crowded, other, crowding) for other in local
+                ]
+    plain = geometry.without_iterations()
+    for mean, variance in zip(result.mean, variances, strict=True):
+        if plain is not None:
+            reference = MaskedFilter(plain, operator.budget)
+            mean[:] = white_noise_moments(reference, [variance]).mean[0]
+            mean += _paired_difference(operator, reference, variance)
+            continue
+        if geometry.diagonal:
+            cell = geometry.volume / geometry.weights.size
+            mean[:] = variance.mean() * geometry.filter_power * cell
+        mean += _trend_correction(operator, variance)
     return result
 
 
@@ -63,25 +106,24 @@ def _trend_correction(operator: MaskedFilter, variance: Array) -> Array:
     weights, trends = operator.geometry.weights, operator.geometry.trends
     change = np.zeros(len(operator.scales))
     for trend in trends:
-        source = variance * weights * trend
-        partner = sum(dot(source, weights, other) * other.astype("f8") for other in trends)
-        a, b = (operator.prepare(x, trends=[]) for x in (trend, partner - 2 * source))
-        change += operator.moments(a, b)[0]
+        source = variance * trend
+        fitted = sum(dot(source, other) * other.astype("f8") for other in trends)
+        pair = ratio(trend, weights, 0), ratio(fitted, weights, 0) - 2 * source
+        change += FilterBank(operator).moments([operator.prepare(x, []) for x in pair])[0, 1]
     return change
 
 
-def _paired(operator: MaskedFilter, plain: Geometry, variance: Array) -> Array:
-    """[scale]: how much more noise `operator` passes than the same filter on `plain`.
+def _paired_difference(operator: MaskedFilter, reference: MaskedFilter, variance: Array) -> Array:
+    """[scale]: how much more noise `operator` passes than `reference`.
 
     For analyses that are not pure convolutions. Both see the same random signs, so the small
     difference is measured precisely.
     """
-    reference = MaskedFilter(plain, operator.budget)
-    rng = np.random.default_rng(0)
+    rng, size = np.random.default_rng(0), operator.geometry.weights.size
     change = np.zeros(len(operator.scales))
-    count = int(np.clip(2e5 / plain.weights.size, 16, 512))
+    count = int(np.clip(2e5 / size, 16, 512))
     for _ in range(count):
-        field = rng.choice([-1.0, 1.0], plain.weights.size) * np.sqrt(variance)
-        change += operator.moments(operator.prepare(field))[0]
-        change -= reference.moments(reference.prepare(field))[0]
+        field = rng.choice([-1.0, 1.0], size) * np.sqrt(variance)
+        for sign, one in ((1, operator), (-1, reference)):
+            change += sign * FilterBank(one).moments([one.prepare(field)])[0, 0]
     return change / count

@@ -8,8 +8,8 @@ from .._base.arrays import Array, ratio
 from .geometry import Geometry
 
 
-def interpolate(geometry: Geometry, power: Array) -> Array:
-    """[mode]: power laws joining the positive values of `power` [scale], continued outward.
+def interpolate(geometry: Geometry, k: Array, power: Array) -> Array:
+    """[mode]: power laws joining the positive values of `power` at `k`, continued outward.
 
     The end slopes span a factor of two in k where they can, and are held between flat and the
     steepest that the filter can measure. A lone scale gets the scale-invariant slope.
@@ -18,7 +18,7 @@ def interpolate(geometry: Geometry, power: Array) -> Array:
     good = power > 0
     if not good.any():
         return spectrum
-    x, first = np.unique(np.log(geometry.k[good]), return_index=True)
+    x, first = np.unique(np.log(k[good]), return_index=True)
     y = np.log(power[good][first])
     n = geometry.ndim
     low = high = -float(n)
@@ -29,11 +29,6 @@ def interpolate(geometry: Geometry, power: Array) -> Array:
     outside = low * np.minimum(at - x[0], 0) + high * np.maximum(at - x[-1], 0)
     spectrum[geometry.lowest_mode :] = np.exp(np.interp(at, x, y) + outside)
     return spectrum
-
-
-def from_moment(geometry: Geometry, moment: Array) -> Array:
-    """[mode]: a smooth observed spectrum, from the mean of S^2 [scale]."""
-    return interpolate(geometry, moment / geometry.filter_power)
 
 
 def smooth(geometry: Geometry, spectrum: Array) -> Array:
@@ -92,7 +87,7 @@ def deconvolve(geometry: Geometry, windows: Array, power: Array, guess: Array | 
 
     def spectrum(nodes: Array) -> Array:
         if guess is None or not good.size:
-            return interpolate(geometry, nodes)
+            return interpolate(geometry, geometry.k, nodes)
         return guess * np.interp(geometry.modes, geometry.k[good], nodes[good])
 
     nodes = power if guess is None else ratio(power, windows @ guess)

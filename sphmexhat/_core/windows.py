@@ -6,12 +6,16 @@ coarse proxy, the probes run there, and only the far tail of the row comes from 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .._base.arrays import Array, ratio
+from .._base.progress import tracker
+from .filters import FilterBank
 from .geometry import Domain, Geometry
-from .operator import MaskedFilter, Terms, Track
+from .operator import MaskedFilter, MaskFactors
 
 DEFAULT_PRECISION = 0.003
 _BATCHES = 16
@@ -57,10 +61,12 @@ def reference_spectra(geometry: Geometry) -> Array:
 class _Probes:
     """The running mean of probes of one row on one domain, in batches."""
 
-    def __init__(self, terms: Terms, domain: Domain, seed: int, limits: tuple[int, float]) -> None:
-        self.terms, self.domain = terms, domain
+    def __init__(
+        self, factors: MaskFactors, domain: Domain, seed: int, limits: tuple[int, float]
+    ) -> None:
+        self.factors, self.domain = factors, domain
         self.rng = np.random.default_rng(seed)
-        weights = terms.smoother.weights
+        weights = factors.smoother.weights
         self.root = np.sqrt(np.abs(weights))
         self.sign = np.sign(weights) if weights.min() < 0 else None
         self.most = max(1, min(limits[0], int(limits[1] / (_BATCHES * weights.size))))
@@ -69,9 +75,9 @@ class _Probes:
 
     def _probe(self) -> Array:
         z = self.root * (2 * self.rng.integers(2, size=self.root.size, dtype=np.int8) - 1)
-        a = self.terms.adjoint(z, self.domain)
-        b = a if self.sign is None else self.terms.adjoint(z * self.sign, self.domain)
-        return self.domain.mode_weights(a, b, self.rng) / self.terms.total
+        a = self.factors.adjoint(z, self.domain)
+        b = a if self.sign is None else self.factors.adjoint(z * self.sign, self.domain)
+        return self.domain.mode_weights(a, b, self.rng) / self.factors.total
 
     def _round(self) -> Array:
         return np.array([self._probe() for _ in range(_BATCHES)])
@@ -106,14 +112,14 @@ def _row(operator: MaskedFilter, scale: int, precision: float | None) -> Array:
     limits = _DEFAULT_LIMITS if precision is None else _ASKED_LIMITS
     target = precision or DEFAULT_PRECISION
     spectra = reference_spectra(geometry)
-    terms = operator.terms(scale)
-    if np.isnan(terms.total):
+    factors = operator.factors(scale)
+    if np.isnan(factors.total):
         return np.full((_BATCHES, geometry.modes.size), np.nan)
-    proxy = terms.smoother.proxy
-    on_samples = terms if proxy is None else operator.terms(scale, on_samples=True)
+    proxy = factors.smoother.proxy
+    on_samples = factors if proxy is None else operator.factors(scale, on_samples=True)
     levels = [_Probes(on_samples, geometry, 1, limits)]
     if proxy is not None:
-        levels.append(_Probes(terms, proxy, 2, limits))
+        levels.append(_Probes(factors, proxy, 2, limits))
     if precision is None:  # narrow filters meet the target at once, but have small error bars too
         levels[-1].refine(_LEAST_ROUNDS)
     while True:
@@ -127,9 +133,29 @@ def _row(operator: MaskedFilter, scale: int, precision: float | None) -> Array:
             return rows
 
 
-def compute_windows(operator: MaskedFilter, precision: float | None, track: Track) -> Windows:
-    """The windows to a relative `precision`, or to the default within a bound on the work."""
-    if (batches := operator.geometry.direct_windows(operator)) is not None:
-        return Windows(batches)
-    rows = operator.each_scale(lambda scale: _row(operator, scale, precision), track)
-    return Windows(np.stack(rows, axis=1))
+class WindowStore:
+    """The windows of a bank of filters, computed when first needed."""
+
+    def __init__(self, bank: FilterBank, progress: bool = False) -> None:
+        self.bank, self.progress = bank, progress
+        self.precision: float | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return WindowStore, (self.bank,)
+
+    def refine(self, precision: float) -> None:
+        """From now on, use windows of this relative precision."""
+        if precision != self.precision:
+            self.precision = precision
+            vars(self).pop("windows", None)
+
+    @cached_property
+    def windows(self) -> Windows:
+        """To the precision asked for, or to the default within a bound on the work."""
+        operator = self.bank.filters[0]
+        if (batches := operator.geometry.direct_windows(operator.factors)) is not None:
+            return Windows(batches)
+        rows = self.bank.each_scale(
+            lambda scale: _row(operator, scale, self.precision), tracker(self.progress, "windows")
+        )
+        return Windows(np.stack(rows, axis=1))

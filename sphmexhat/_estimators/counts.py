@@ -1,16 +1,28 @@
 """Images of counts, with exposure, background and a model."""
 
+from __future__ import annotations
+
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 
 from .._base.arrays import Array, ratio
 from .._base.errors import InputError, warn
+from .._base.types import (
+    MapLike,
+    ModelLike,
+    NoiseLike,
+    PathLike,
+    QuantityLike,
+    SizeLike,
+    UnitLike,
+)
 from .._io.images import Image, check_aligned, load_image
 from .._results.spectrum import Spectrum
-from .grid import GridOptions, grid_spectrum
+from .grid import grid_spectrum
 from .grid_inputs import mask_for
+from .options import ONE_OFF_CACHE, documented, options_in
 
 
 def _companion(counts: Image, data: Any, name: str, default: float) -> Array:
@@ -49,14 +61,35 @@ def counts_field(
     return replace(image, values=field, gaps=~kept, unit=None), weights, variance
 
 
+@documented
 def counts_spectrum(
-    counts: Any,
-    mask: Any = None,
+    counts: MapLike,
+    mask: MapLike | None = None,
     *,
-    exposure: Any = None,
-    background: Any = None,
-    model: Any = None,
-    **options: Unpack[GridOptions],
+    exposure: MapLike | None = None,
+    background: MapLike | None = None,
+    model: MapLike | None = None,
+    other: MapLike | None = None,
+    noise: NoiseLike | None = None,
+    other_noise: NoiseLike | None = None,
+    theory: ModelLike | None = None,
+    debias: bool = False,
+    k: QuantityLike | None = None,
+    sigma: QuantityLike | None = None,
+    spacing: QuantityLike | None = None,
+    periodic: bool = False,
+    oversize: int | None = None,
+    fwhm: QuantityLike | None = None,
+    psf: MapLike | None = None,
+    other_fwhm: QuantityLike | None = None,
+    other_psf: MapLike | None = None,
+    include: PathLike | None = None,
+    exclude: PathLike | None = None,
+    unit: UnitLike | None = None,
+    epsilon: float = 1e-3,
+    threads: int | None = None,
+    cache: SizeLike | None = ONE_OFF_CACHE,
+    progress: bool = False,
 ) -> Spectrum:
     """The spectrum of (counts - background) / (exposure * model), less its Poisson noise.
 
@@ -71,10 +104,23 @@ def counts_spectrum(
     model
         The smooth source, in counts per unit exposure. With it the power is that of relative
         fluctuations.
-    **options
-        As in `grid_spectrum`, except `noise` and `other`.
+    theory, debias
+        As in `grid_spectrum`. Its `other`, `noise` and `other_noise` are refused.
+    {grid}
+    {work}
+
+    Examples
+    --------
+    A flat source has no power beyond its Poisson noise:
+
+    >>> import numpy as np, sphmexhat as smh
+    >>> counts = np.random.default_rng(0).poisson(5, (64, 64))
+    >>> spec = smh.counts_spectrum(counts, exposure=100, model=0.05, k=[0.1, 0.2])
+    >>> bool((abs(spec.power) < 3 * spec.error).all())
+    True
     """
-    if options.get("noise") is not None or options.get("other") is not None:
+    options = options_in(locals(), "counts", "mask", "exposure", "background", "model")
+    if noise is not None or other is not None:
         raise InputError("counts carry their own noise: for noise= or other=, use grid_spectrum")
     field, weights, options["noise"] = counts_field(counts, mask, exposure, background, model)
     return grid_spectrum(field, weights, **options)

@@ -2,76 +2,24 @@
 
 import inspect
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from astropy.table import Table
-from scipy.special import chdtrc
+from numpy.typing import ArrayLike
 
 from .._base.arrays import Array, ratio
 from .._base.errors import InputError
 from .._base.samples import as_samples, check_number
+from .._base.types import ModelLike
 from .._core import fitting
-from .._core.measurement import Setup
-from .._results.base import Result
-from .._results.spectrum import Spectrum
-
-if TYPE_CHECKING:
-    from .base import Estimator
+from .._core.components import autos
+from .._core.noise import NoiseMoments
+from .._core.statistic import Statistic
+from .._results.fit import Fit
+from .._results.spectrum import Spectrum, known_unit
+from .pipeline import Pipeline
 
 Model = Callable[[Array], Array]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Fit(Result):
-    """A fitted model.
-
-    Attributes
-    ----------
-    names, parameters, errors, covariance
-        By parameter.
-    chi2, dof, probability
-        The minimum, its degrees of freedom, and the chance of a larger value.
-    expected
-        [scale]: the model as the estimator sees it, with the mask's bias.
-    pivot
-        The k at which a power law has its amplitude.
-    """
-
-    names: tuple[str, ...]
-    parameters: Array
-    covariance: Array
-    chi2: float
-    dof: int
-    expected: Array
-    pivot: float | None
-
-    @property
-    def errors(self) -> Array:
-        return np.sqrt(self.covariance.diagonal())
-
-    @property
-    def probability(self) -> float:
-        return float(chdtrc(self.dof, self.chi2)) if self.dof else float("nan")
-
-    def to_table(self) -> Table:
-        """One row a parameter."""
-        columns = {"parameter": self.names, "value": self.parameters, "error": self.errors}
-        names = ("chi2", "dof", "probability", "pivot")
-        return Table(columns, meta={name: getattr(self, name) for name in names})
-
-    def _stored(self) -> Table:
-        table = self.to_table()
-        table["covariance"] = self.covariance
-        table.meta["expected"] = self.expected.tolist()
-        return table
-
-    def _title(self) -> str:
-        pivot = "" if self.pivot is None else f"; pivot k = {self.pivot:.4g}"
-        return (
-            f"chi2 = {self.chi2:.4g} for {self.dof} dof, probability {self.probability:.3g}{pivot}"
-        )
 
 
 def _parameter_names(function: Callable[..., Any], count: int) -> tuple[str, ...]:
@@ -91,50 +39,60 @@ def _selection(spectrum: Spectrum, use: Any) -> Array:
     return use
 
 
+def _recorded_noise(statistic: Statistic, spectrum: Spectrum) -> NoiseMoments:
+    """The noise of a measurement, from what its result says of it."""
+    norm = statistic.norm
+    noise = NoiseMoments.zeros(*norm.shape[1:])
+    if spectrum.noise is not None:
+        noise.mean[:] = autos(norm) * spectrum.noise
+    if (uneven := spectrum.meta.get("noise_unevenness")) is not None:
+        *shifts, spread = np.array(uneven, float)
+        noise.shift[[0, -1]], noise.spread[0, -1] = shifts * norm[0, -1], spread * norm[0, -1] ** 2
+    return statistic.with_excess(noise, np.array(spectrum.meta.get("excess_power", 0), float))
+
+
 class _ModelCovariance:
     """The covariance of a spectrum, with its noise, if a model were true."""
 
-    def __init__(self, setup: Setup, spectrum: Spectrum) -> None:
-        self.setup, self.cross = setup, spectrum.meta["cross"]
-        self.norms = setup.norms(self.cross)
-        self.noise = self.norms * (0 if spectrum.noise is None else spectrum.noise)
-        if self.cross:
-            self.noise[1:] = self.norms[1:] * np.array(spectrum.meta["excess_power"], float)
-        unevenness = np.array(spectrum.meta.get("noise_unevenness", 0), float)
-        self.unevenness = unevenness * setup.unevenness_scale(self.cross)
+    def __init__(self, statistic: Statistic, spectrum: Spectrum) -> None:
+        self.statistic, self.noise = statistic, _recorded_noise(statistic, spectrum)
         self._exact: Array | None = None
 
     def __call__(self, model: Array, signal: Array) -> Array:
-        setup = self.setup
-        counted = setup.model_covariance(model, signal, self.noise, self.unevenness, self.cross)
+        statistic = self.statistic
+        counted = statistic.model_covariance(model, signal, self.noise)
         size = np.outer(error := np.sqrt(counted.diagonal()), error)
         if self._exact is None:  # it is slow: take it for the first model, then only rescale it
-            observed = np.abs(model) * setup.beams(self.cross)[0]
-            exact = setup.geometry.exact_covariance(setup.operator, observed, self.noise)
+            observed, factors = (
+                np.abs(statistic.observed(model)[0, -1]),
+                statistic.bank.filters[0].factors,
+            )
+            exact = statistic.geometry.exact_covariance(factors, observed, self.noise.mean)
             if exact is None:
                 return counted
-            self._exact = ratio(exact / np.outer(self.norms[0], self.norms[0]), size)
+            self._exact = ratio(statistic.normalise_covariance(exact), size)
         return self._exact * size
 
 
 def fit_spectrum(
-    estimator: "Estimator",
+    pipeline: Pipeline,
     spectrum: Spectrum,
-    model: Any,
+    model: ModelLike,
     start: Sequence[float] | None,
     pivot: float | None,
-    use: Any,
-    covariance: Any,
+    use: ArrayLike | None,
+    covariance: ArrayLike | None,
 ) -> Fit:
     """See `Estimator.fit`."""
-    setup, cross, unit = estimator._setup, spectrum.meta["cross"], estimator._unit_of(spectrum)
+    pipeline = pipeline.that_measured(spectrum)
+    statistic, unit = pipeline.statistic(spectrum.meta["cross"]), known_unit(spectrum)
     use = _selection(spectrum, use)
     if covariance is not None and np.shape(covariance) != spectrum.covariance.shape:
         raise InputError(f"covariance must have shape {spectrum.covariance.shape}, by scale")
     bias = np.ones(len(spectrum)) if spectrum.bias is None else spectrum.bias
     data, own = spectrum.power * bias, spectrum.covariance * np.outer(bias, bias)
     size = np.maximum(np.abs(data), np.sqrt(own.diagonal()))[use]
-    windows = setup.windows(cross)
+    windows = statistic.windows
 
     on_modes: Model
     if isinstance(model, str) and model == "powerlaw":
@@ -146,17 +104,17 @@ def fit_spectrum(
         names: tuple[str, ...] = ("amplitude", "slope")
 
         def on_modes(p: Array) -> Array:
-            return estimator._model(lambda k: p[0] * (k / at) ** p[1], unit)
+            return pipeline.model(lambda k: p[0] * (k / at) ** p[1], unit)
 
     elif callable(model) and start is not None:
         guess, names, pivot = [], _parameter_names(model, np.size(start)), None
 
         def on_modes(p: Array) -> Array:
-            return estimator._model(lambda k: model(k, *p), unit)
+            return pipeline.model(lambda k: model(k, *p), unit)
 
     else:
         try:
-            template = estimator._model(model, unit, windows)
+            template = pipeline.model(model, unit, windows)
         except TypeError as error:
             raise InputError(f"a function with parameters needs start=: {error}") from error
         seen = np.abs(windows[use] @ template)
@@ -171,13 +129,13 @@ def fit_spectrum(
     if first.gaps is not None or first.values.size != len(names):
         raise InputError(f"start must hold {len(names)} finite values: {', '.join(names)}")
 
-    predicted, pairs = _ModelCovariance(setup, spectrum), np.ix_(use, use)
+    predicted, pairs = _ModelCovariance(statistic, spectrum), np.ix_(use, use)
 
     def spread(p: Array) -> Array:
         values = on_modes(p)
         signal = windows @ values
         base = predicted(values, signal) if covariance is None else np.asarray(covariance, float)
-        return (base + setup.window_covariance(values, signal, cross))[pairs]
+        return (base + statistic.window_covariance(values, signal))[pairs]
 
     best, errors, chi2, dof = fitting.fit(
         data[use],

@@ -1,8 +1,10 @@
 """The estimator on images, cubes and other regular grids."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
-from typing import Any, Unpack, cast
+from typing import Any
 
 import numpy as np
 
@@ -10,36 +12,25 @@ from .._base.arrays import Array, digest
 from .._base.errors import InputError
 from .._base.limits import cache_budget, require_memory, thread_count, whole_number
 from .._base.samples import Samples, as_weights, cartesian_sigma, check_epsilon, either, in_unit
-from .._base.types import PathLike
+from .._base.types import (
+    MapLike,
+    ModelLike,
+    NoiseLike,
+    PathLike,
+    QuantityLike,
+    SizeLike,
+    UnitLike,
+)
 from .._base.units import Unit, parse_unit
-from .._core.measurement import Setup
+from .._core.filters import FilterBank
 from .._core.operator import MaskedFilter
 from .._geometry.grid.geometry import HIGHEST_K, GridGeometry
-from .._io.images import BYTES_PER_SAMPLE, check_aligned, check_size, load_image, region_mask
+from .._io.images import BYTES_PER_SAMPLE, Image, check_aligned, check_size, load_image, region_mask
 from .._results.spectrum import Spectrum
-from .base import CallOptions, Estimator, split_options
+from .base import Estimator
 from .grid_inputs import grid_spacing, mask_for
-
-
-class GridOptions(CallOptions, total=False):
-    """The options of `GridEstimator`, and those of its call."""
-
-    k: Any
-    sigma: Any
-    spacing: Any
-    periodic: bool
-    oversize: int | None
-    fwhm: Any
-    psf: Any
-    other_fwhm: Any
-    other_psf: Any
-    unit: Any
-    epsilon: float
-    threads: int | None
-    cache: Any
-    progress: bool
-    include: PathLike | None
-    exclude: PathLike | None
+from .options import ONE_OFF_CACHE, documented, options_in, split_options
+from .pipeline import Pipeline
 
 
 def _oversize(oversize: int | None, periodic: bool, shape: tuple[int, ...]) -> int:
@@ -71,6 +62,20 @@ def _transfer(grid: GridGeometry, fwhm: Any, psf: Any, length: Unit) -> tuple[Ar
     return grid.psf_amplitude(image), f"image {digest(image)}"
 
 
+class GridPipeline(Pipeline):
+    frame: Image
+    """The mask, with the shape and WCS that the data must share."""
+
+    def load(self, data: MapLike, name: str) -> Samples:
+        image = load_image(data, name)
+        check_aligned(self.frame, image)
+        return image.flat()
+
+    def unflatten(self, field: Array) -> Array:
+        return field.reshape(self.frame.values.shape)
+
+
+@documented
 class GridEstimator(Estimator):
     """Spectra of images or cubes under one mask. The variance is the integral of P d^n k.
 
@@ -80,46 +85,39 @@ class GridEstimator(Estimator):
         Weights, 0 in gaps: an array, a path or the result of `read_image`.
     shape
         That of the data, if there is no mask.
-    k, sigma
-        The scales: wavenumbers, without 2 pi, or widths. Bare numbers are in the spacing's unit.
-    spacing
-        One step, one for each axis in array order, or "wcs". The default is 1, or the WCS if
-        the scales have a unit.
-    periodic
-        Whether the grid wraps round. Otherwise the outside is a gap.
-    oversize
-        Models are fields in a periodic box this many times the data's size, which sets how much
-        power leaks in from larger scales in `expected`. The default is 2, or 10 in one dimension.
-    fwhm, psf
-        A Gaussian PSF's width, or an image of the PSF on the same pixels.
-    other_fwhm, other_psf
-        The same for the second image of a cross-spectrum, if it differs.
-    include, exclude
-        DS9 region files, whose shapes are kept or removed.
-    unit, epsilon, threads, cache, progress
-        As in `SkyEstimator`.
+    {grid}
+    {work}
+
+    Examples
+    --------
+    >>> import sphmexhat as smh
+    >>> est = smh.GridEstimator(shape=(64, 64), k=[0.1, 0.2], periodic=True)
+    >>> est.expected(lambda k: 2.0)
+    array([2., 2.])
     """
+
+    pipeline: GridPipeline
 
     def __init__(
         self,
-        mask: Any = None,
+        mask: MapLike | None = None,
         *,
         shape: tuple[int, ...] | None = None,
-        k: Any = None,
-        sigma: Any = None,
-        spacing: Any = None,
+        k: QuantityLike | None = None,
+        sigma: QuantityLike | None = None,
+        spacing: QuantityLike | None = None,
         periodic: bool = False,
         oversize: int | None = None,
-        fwhm: Any = None,
-        psf: Any = None,
-        other_fwhm: Any = None,
-        other_psf: Any = None,
+        fwhm: QuantityLike | None = None,
+        psf: MapLike | None = None,
+        other_fwhm: QuantityLike | None = None,
+        other_psf: MapLike | None = None,
         include: PathLike | None = None,
         exclude: PathLike | None = None,
-        unit: Any = None,
+        unit: UnitLike | None = None,
         epsilon: float = 1e-3,
         threads: int | None = None,
-        cache: Any = None,
+        cache: SizeLike | None = None,
         progress: bool = False,
     ) -> None:
         if (mask is None) == (shape is None):
@@ -158,8 +156,6 @@ class GridEstimator(Estimator):
         second, other = (
             (first, described) if same else _transfer(grid, other_fwhm, other_psf, length)
         )
-        self._frame = replace(image, values=grid.weights.reshape(grid.shape), gaps=None)
-        self._unit, self._volume_unit = parse_unit(unit), length**grid.ndim
         options = {
             "shape": list(grid.shape),
             "spacing": list(steps),
@@ -169,29 +165,64 @@ class GridEstimator(Estimator):
             "epsilon": grid.epsilon,
         }
         budget = cache_budget(cache, BYTES_PER_SAMPLE * grid.weights.size)
-        setup = Setup(MaskedFilter(grid, budget), np.array([first, second]), progress)
-        super().__init__(setup, grid.sigma * length, options)
+        self.pipeline = GridPipeline(
+            FilterBank(MaskedFilter(grid, budget)),
+            np.array([[first], [second]]),
+            grid.sigma * length,
+            options,
+            unit=parse_unit(unit),
+            volume_unit=length**grid.ndim,
+            progress=progress,
+        )
+        self.pipeline.frame = replace(image, values=grid.weights.reshape(grid.shape), gaps=None)
 
-    def _load(self, data: Any, name: str) -> Samples:
-        image = load_image(data, name)
-        check_aligned(self._frame, image)
-        return image.flat()
 
-    def _unflatten(self, field: Array) -> Array:
-        return field.reshape(cast(GridGeometry, self._geometry).shape)
-
-
-def grid_spectrum(image: Any, mask: Any = None, **options: Unpack[GridOptions]) -> Spectrum:
+@documented
+def grid_spectrum(
+    image: MapLike,
+    mask: MapLike | None = None,
+    *,
+    other: MapLike | None = None,
+    noise: NoiseLike | None = None,
+    other_noise: NoiseLike | None = None,
+    theory: ModelLike | None = None,
+    debias: bool = False,
+    k: QuantityLike | None = None,
+    sigma: QuantityLike | None = None,
+    spacing: QuantityLike | None = None,
+    periodic: bool = False,
+    oversize: int | None = None,
+    fwhm: QuantityLike | None = None,
+    psf: MapLike | None = None,
+    other_fwhm: QuantityLike | None = None,
+    other_psf: MapLike | None = None,
+    include: PathLike | None = None,
+    exclude: PathLike | None = None,
+    unit: UnitLike | None = None,
+    epsilon: float = 1e-3,
+    threads: int | None = None,
+    cache: SizeLike | None = ONE_OFF_CACHE,
+    progress: bool = False,
+) -> Spectrum:
     """The power spectrum of an image, a cube or any regular grid with gaps.
 
     Parameters
     ----------
     image, mask
         Arrays, masked arrays, Quantities, paths, or the results of `read_image`.
-    **options
-        Those of `GridEstimator` (`k`, `spacing`, `periodic`, ...) and of its call (`theory`,
-        `noise`, `other`, `debias`).
+    {call}
+    {grid}
+    {work}
+
+    Examples
+    --------
+    White noise of variance 4, on pixels of unit area:
+
+    >>> import numpy as np, sphmexhat as smh
+    >>> image = np.random.default_rng(0).normal(0, 2, (200, 200))
+    >>> smh.grid_spectrum(image, k=[0.1, 0.2]).power.round()
+    array([4., 4.])
     """
-    build, call = split_options(dict(options))
+    build, call = split_options(options_in(locals(), "image", "mask"))
     loaded = load_image(image, "the image")
     return GridEstimator(mask_for(loaded, mask), **build)(loaded, **call)

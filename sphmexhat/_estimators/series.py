@@ -1,10 +1,13 @@
 """The estimator on unevenly sampled time series."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, Literal, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._base.arrays import Array, digest
 from .._base.errors import InputError, warn
@@ -20,31 +23,26 @@ from .._base.samples import (
     in_unit,
     is_path,
 )
+from .._base.types import (
+    MapLike,
+    ModelLike,
+    NoiseLike,
+    QuantityLike,
+    SizeLike,
+)
 from .._base.units import NONE, Unit
-from .._core.measurement import Setup
+from .._core.filters import FilterBank
 from .._core.operator import MaskedFilter
 from .._geometry.series.geometry import NEIGHBOURHOOD, SeriesGeometry
 from .._io.curves import read_light_curve
 from .._results.spectrum import Spectrum
-from .base import CallOptions, Estimator, split_options
+from .base import Estimator
+from .options import ONE_OFF_CACHE, documented, options_in, split_options
+from .pipeline import Pipeline
 from .series_inputs import converted_fluxes, load_times
 
 NORMS = ("two-sided", "one-sided", "fractional-rms")
 _MOST_EPSILON = 0.01  # the paper's normalisation is off by about epsilon
-
-
-class SeriesOptions(CallOptions, total=False):
-    """The options of `SeriesEstimator`, and those of its call."""
-
-    k: Any
-    sigma: Any
-    min_neighbours: int
-    norm: str
-    magnitudes: bool
-    k_max: Any
-    epsilon: float
-    cache: Any
-    progress: bool
 
 
 def _tightest_span(times: Array, count: int) -> Array:
@@ -53,6 +51,43 @@ def _tightest_span(times: Array, count: int) -> Array:
     return (times[count:] - times[:-count]) / count
 
 
+class SeriesPipeline(Pipeline):
+    order: Array
+    """What sorts the rows by time."""
+
+    def rows(self, data: Any, name: str) -> Samples:
+        """One value a time, in the order given."""
+        samples = as_samples(data, name)
+        if samples.values.shape != self.order.shape:
+            raise InputError(
+                f"{name} has shape {samples.values.shape}, and time {self.order.shape}: give one "
+                "value for each time"
+            )
+        return samples
+
+    def load(self, data: Any, name: str) -> Samples:
+        samples = self.rows(data, name)
+        gaps = None if samples.gaps is None else samples.gaps[self.order]
+        return Samples(samples.values[self.order], gaps, samples.unit)
+
+    def unflatten(self, field: Array) -> Array:
+        return field[np.argsort(self.order)]
+
+    def converted(self, data: Any, noise: Any, name: str) -> tuple[Samples, Any]:
+        """Data and their variance as fluxes, and as fractions of the mean, if that is asked for."""
+        samples = self.rows(data, name)
+        magnitudes, fractional = self.options["magnitudes"], self.options["norm"] == NORMS[2]
+        if not (magnitudes or fractional):
+            return samples, noise
+        variance = None
+        if noise is not None:
+            given = as_samples(noise, "noise").to(samples.unit and samples.unit**2, "noise")
+            variance = (self.rows(given, "noise") if given.values.ndim else given).filled(np.nan)
+        kept = self.unflatten(self.geometry.weights) > 0
+        return converted_fluxes(samples, variance, kept, name, magnitudes, fractional)
+
+
+@documented
 class SeriesEstimator(Estimator):
     """Spectra of light curves that share their times.
 
@@ -60,34 +95,34 @@ class SeriesEstimator(Estimator):
     ----------
     time
         Numbers, a Quantity or an astropy Time, in any order and perhaps repeated.
-    k, sigma
-        The scales: frequencies or widths. Bare numbers are in the unit of `time`.
-    min_neighbours
-        A point counts toward a scale only with this many others within 4 sigma.
-    norm
-        "two-sided", "one-sided" (twice that) or "fractional-rms" (one-sided, over the squared
-        mean). Models and simulations use the same convention.
-    magnitudes
-        Convert the data and their errors from magnitudes m to fluxes 10^(-0.4 m).
-    k_max
-        Models have no power above this frequency, so it sets how much aliasing `expected`
-        shows. The default is the Nyquist frequency of the densest seven times.
-    epsilon, cache, progress
-        As in `SkyEstimator`.
+    {series}
+    {work}
+
+    Examples
+    --------
+    >>> import numpy as np, sphmexhat as smh
+    >>> rng = np.random.default_rng(0)
+    >>> time = np.sort(rng.uniform(0, 100, 500))
+    >>> flux = np.sin(2 * np.pi * 0.1 * time) + rng.normal(0, 0.1, 500)
+    >>> est = smh.SeriesEstimator(time, k=[0.02, 0.1, 0.5])
+    >>> int(est(flux, 0.1).power.argmax())
+    1
     """
+
+    pipeline: SeriesPipeline
 
     def __init__(
         self,
-        time: Any,
+        time: ArrayLike,
         *,
-        k: Any = None,
-        sigma: Any = None,
+        k: QuantityLike | None = None,
+        sigma: QuantityLike | None = None,
         min_neighbours: int = 6,
-        norm: str = "two-sided",
+        norm: Literal["two-sided", "one-sided", "fractional-rms"] = "two-sided",
         magnitudes: bool = False,
-        k_max: Any = None,
+        k_max: QuantityLike | None = None,
         epsilon: float = 1e-3,
-        cache: Any = None,
+        cache: SizeLike | None = None,
         progress: bool = False,
     ) -> None:
         loaded, neighbours = load_times(time), whole_number(min_neighbours, "min_neighbours", 0)
@@ -105,13 +140,13 @@ class SeriesEstimator(Estimator):
         typical = np.quantile(_tightest_span(distinct, max(neighbours, 6)), 0.25)
         narrowest = 1.05 * typical * max(neighbours, 6) / (2 * NEIGHBOURHOOD)
         default = 2 / distinct[-1], 1 / (math.sqrt(2) * math.pi * narrowest)
-        self._order = np.argsort(times, kind="stable")
+        order = np.argsort(times, kind="stable")
         series = SeriesGeometry(
-            as_weights(Samples(valid[self._order]), None, float),
+            as_weights(Samples(valid[order]), None, float),
             cartesian_sigma(k, sigma, unit, default),
             check_epsilon(epsilon, _MOST_EPSILON),
             1,
-            times[self._order],
+            times[order],
             neighbours,
             0.5 / _tightest_span(distinct, 6).min(),
         )
@@ -126,7 +161,6 @@ class SeriesEstimator(Estimator):
             series.k_max = float(in_unit(k_max, unit**-1, "k_max")[0])
             if not series.k.max() * (1 - 1e-9) <= series.k_max < np.inf:
                 raise InputError(f"k_max={k_max!r} must be finite, and no lower than any scale's k")
-        self._volume_unit = unit
         options = {
             "min_neighbours": neighbours,
             "norm": check_choice(norm, "norm", NORMS),
@@ -136,53 +170,41 @@ class SeriesEstimator(Estimator):
             "times_digest": digest(series.times),
         }
         # A one-sided spectrum is one that the data show at half its value.
-        transfer = np.full((2, series.modes.size), 1 if norm == NORMS[0] else math.sqrt(0.5))
-        setup = Setup(MaskedFilter(series, cache_budget(cache)), transfer, progress)
-        super().__init__(setup, series.sigma * unit, options)
+        transfer = np.full((2, 1, series.modes.size), 1 if norm == NORMS[0] else math.sqrt(0.5))
+        bank = FilterBank(MaskedFilter(series, cache_budget(cache)))
+        self.pipeline = SeriesPipeline(
+            bank, transfer, series.sigma * unit, options, volume_unit=unit, progress=progress
+        )
+        self.pipeline.order = order
 
-    def _rows(self, data: Any, name: str) -> Samples:
-        """One value a time, in the order given."""
-        samples = as_samples(data, name)
-        if samples.values.shape != self._order.shape:
-            raise InputError(
-                f"{name} has shape {samples.values.shape}, and time {self._order.shape}: give one "
-                "value for each time"
-            )
-        return samples
+    @documented
+    def __call__(
+        self,
+        data: MapLike,
+        error: ArrayLike | None = None,
+        *,
+        other: MapLike | None = None,
+        noise: NoiseLike | None = None,
+        other_noise: NoiseLike | None = None,
+        theory: ModelLike | None = None,
+        debias: bool = False,
+    ) -> Spectrum:
+        """Measure a spectrum.
 
-    def _load(self, data: Any, name: str) -> Samples:
-        samples = self._rows(data, name)
-        gaps = None if samples.gaps is None else samples.gaps[self._order]
-        return Samples(samples.values[self._order], gaps, samples.unit)
-
-    def _unflatten(self, field: Array) -> Array:
-        return field[np.argsort(self._order)]
-
-    def _converted(self, data: Any, noise: Any, name: str) -> tuple[Samples, Any]:
-        """Data and their variance as fluxes, and as fractions of the mean, if that is asked for."""
-        samples = self._rows(data, name)
-        magnitudes, fractional = self._options["magnitudes"], self._options["norm"] == NORMS[2]
-        if not (magnitudes or fractional):
-            return samples, noise
-        variance = None
-        if noise is not None:
-            given = as_samples(noise, "noise").to(samples.unit and samples.unit**2, "noise")
-            variance = (self._rows(given, "noise") if given.values.ndim else given).filled(np.nan)
-        kept = self._unflatten(self._geometry.weights) > 0
-        return converted_fluxes(samples, variance, kept, name, magnitudes, fractional)
-
-    def __call__(self, data: Any, error: Any = None, **options: Unpack[CallOptions]) -> Spectrum:
-        """Measure a spectrum. `error` holds error bars, whose noise is subtracted exactly.
-
-        The other options are those of `SkyEstimator.__call__`.
+        Parameters
+        ----------
+        data, error
+            The fluxes, and their error bars, whose noise is subtracted exactly.
+        {call}
         """
-        samples, noise = self._rows(data, "flux"), options.get("noise")
+        pipeline = self.pipeline
+        samples = pipeline.rows(data, "flux")
         if error is not None:
             if noise is not None:
                 raise InputError("both error and noise are given: choose one")
             bars = as_samples(error, "error").to(samples.unit, "error")
             if bars.values.ndim:
-                self._rows(bars, "error")
+                pipeline.rows(bars, "error")
                 lost = (
                     0
                     if bars.gaps is None
@@ -199,21 +221,39 @@ class SeriesEstimator(Estimator):
                     "error has negative values: give their sizes, or NaN to drop a point"
                 )
             noise = sizes.astype(float) ** 2
-        if options.get("other") is not None:
-            theirs = noise if options.get("other_noise") is None else options["other_noise"]
-            options["other"], options["other_noise"] = self._converted(
-                options["other"], theirs, "other"
-            )
-        samples, options["noise"] = self._converted(samples, noise, "flux")
-        return super().__call__(samples, **options)
+        if other is not None:
+            theirs = noise if other_noise is None else other_noise
+            other, other_noise = pipeline.converted(other, theirs, "other")
+        samples, noise = pipeline.converted(samples, noise, "flux")
+        return super().__call__(
+            samples, other=other, noise=noise, other_noise=other_noise, theory=theory, debias=debias
+        )
 
-    def filtered(self, data: Any) -> np.ma.MaskedArray:
+    def filtered(self, data: MapLike) -> np.ma.MaskedArray:
         """[scale, time]: the filtered curve S, masked where a point does not count."""
-        return super().filtered(self._converted(data, None, "flux")[0])
+        return super().filtered(self.pipeline.converted(data, None, "flux")[0])
 
 
+@documented
 def series_spectrum(
-    time: Any, flux: Any = None, error: Any = None, **options: Unpack[SeriesOptions]
+    time: MapLike,
+    flux: ArrayLike | None = None,
+    error: ArrayLike | None = None,
+    *,
+    other: MapLike | None = None,
+    noise: NoiseLike | None = None,
+    other_noise: NoiseLike | None = None,
+    theory: ModelLike | None = None,
+    debias: bool = False,
+    k: QuantityLike | None = None,
+    sigma: QuantityLike | None = None,
+    min_neighbours: int = 6,
+    norm: Literal["two-sided", "one-sided", "fractional-rms"] = "two-sided",
+    magnitudes: bool = False,
+    k_max: QuantityLike | None = None,
+    epsilon: float = 1e-3,
+    cache: SizeLike | None = ONE_OFF_CACHE,
+    progress: bool = False,
 ) -> Spectrum:
     """The power spectrum of an unevenly sampled light curve.
 
@@ -222,12 +262,22 @@ def series_spectrum(
     time, flux, error
         Arrays or Quantities; or only a path, which `read_light_curve` reads. Error bars are
         optional, and their noise is subtracted.
-    **options
-        Those of `SeriesEstimator` (`k`, `min_neighbours`, `norm`, ...) and of its call
-        (`theory`, `other`, `debias`).
+    {call}
+    {series}
+    {work}
+
+    Examples
+    --------
+    >>> import numpy as np, sphmexhat as smh
+    >>> rng = np.random.default_rng(0)
+    >>> time = np.sort(rng.uniform(0, 100, 500))
+    >>> flux = np.sin(2 * np.pi * 0.1 * time) + rng.normal(0, 0.1, 500)
+    >>> spec = smh.series_spectrum(time, flux, 0.1, k=[0.02, 0.1, 0.5])
+    >>> float(spec.k[spec.power.argmax()].round(2))
+    0.1
     """
+    build, call = split_options(options_in(locals(), "time", "flux", "error"))
     if is_path(time) and flux is None:
-        time, flux, listed = read_light_curve(time, magnitudes=options.get("magnitudes", False))
+        time, flux, listed = read_light_curve(time, magnitudes=magnitudes)
         error = listed if error is None else error
-    build, call = split_options(dict(options))
-    return SeriesEstimator(time, **build)(flux, error, **call)
+    return SeriesEstimator(cast(ArrayLike, time), **build)(cast(ArrayLike, flux), error, **call)

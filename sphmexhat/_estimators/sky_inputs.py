@@ -1,6 +1,6 @@
 """Maps, masks, beams and scales as users give them."""
 
-import math
+from collections.abc import Sequence
 from typing import Any
 
 import astropy.units as u
@@ -9,8 +9,9 @@ import numpy as np
 from .._base import healpix
 from .._base.arrays import Array
 from .._base.errors import InputError, warn
-from .._base.samples import as_samples, check_scales, in_unit, is_path
+from .._base.samples import Samples, as_samples, check_scales, in_unit, is_path
 from .._base.skymap import SkyMap, flat_map, regraded, ring_ordered
+from .._base.types import AngleLike, MapLike
 from .._base.units import NONE, Unit, angle, angles
 from .._io import maps
 from .._io.maps import Request
@@ -101,19 +102,33 @@ def sigma_degrees(sigma: Any, ell: Any) -> Array | None:
     return degrees
 
 
-def load_beam(fwhm: Any, beam: Any, lmax: int, prefix: str = "") -> tuple[Array, dict[str, Any]]:
-    """B_l up to at most `lmax`, and what the result's meta says of it."""
+def load_beam(
+    fwhm: AngleLike | None, beam: MapLike | None, lmax: int, prefix: str = ""
+) -> dict[str, Any]:
+    """A beam as a result's meta holds it: a width in degrees, or B_l up to at most `lmax`."""
     if fwhm is not None and beam is not None:
         raise InputError(f"both {prefix}fwhm and {prefix}beam are given: choose one")
     if beam is None:
         degrees = None if fwhm is None else angle(fwhm, f"{prefix}fwhm")
-        values = healpix.gauss_beam(math.radians(degrees or 0), lmax)
-        return values, {f"{prefix}fwhm_deg": degrees, f"{prefix}beam": None}
+        return {f"{prefix}fwhm_deg": degrees, f"{prefix}beam": None}
     table = as_samples(read_beam(beam) if is_path(beam) else beam, f"{prefix}beam")
     values = table.filled(np.nan).astype(float)
     if values.ndim != 1 or not values.size or not np.isfinite(values[: lmax + 1]).all():
         raise InputError(
             f"{prefix}beam must be one row of finite B_l from l = 0: for a width use {prefix}fwhm"
         )
-    values = values[: lmax + 1]
-    return values, {f"{prefix}fwhm_deg": None, f"{prefix}beam": values.tolist()}
+    return {f"{prefix}fwhm_deg": None, f"{prefix}beam": values[: lmax + 1].tolist()}
+
+
+def check_same_unit(pair: Sequence[Samples], weights: Array) -> None:
+    """Warn if two maps, of which one has no unit, differ so much that their units must."""
+    pixels = np.flatnonzero(weights[::7]) * 7
+    spreads = []
+    for sky in pair:
+        kept = pixels if sky.gaps is None else pixels[~sky.gaps[pixels]]
+        spreads.append(sky.values[kept].std(dtype=float) if kept.size else 0.0)
+    if min(spreads) > 0 and max(spreads) > 200 * min(spreads):
+        warn(
+            f"other is {spreads[1] / spreads[0]:.1e} times as large as the map, and a unit is "
+            "not stated: if they differ, state them with read_map(unit=) (--map-unit, --cross-unit)"
+        )

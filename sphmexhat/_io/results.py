@@ -14,6 +14,7 @@ from astropy.io import fits
 from astropy.table import Column, Table
 
 from .._base.errors import InputError
+from .._base.text import printable
 from .._base.types import PathLike
 from .files import kind_of, load_hdu, native, open_fits, opened, reading
 from .output import TABLE_ENDINGS, atomic, ending_of
@@ -30,11 +31,6 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def printable(text: str) -> str:
-    """With control characters spelled out."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def _units(table: Table) -> dict[str, str]:

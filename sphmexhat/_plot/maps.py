@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from .._base import healpix
 from .._base.arrays import Array
 from .._base.errors import InputError
-from .spectra import literal
+from .._base.text import literal
 
 _WIDTH = 1000  # of the projected image
 

@@ -1,7 +1,6 @@
 """Plots against scale."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -9,24 +8,13 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from .._base.arrays import Array, ratio
-from .._base.types import PathLike
-from .._io.output import FIGURE_ENDINGS, atomic, ending_of
-from .._io.results import printable
-
-if TYPE_CHECKING:
-    from .._estimators.simulate import Simulation
-    from .._results.spectrum import Spectrum
-    from .._studies.regions import Hemispheres
+from .._base.text import literal
+from .records import Chart, Points
 
 # The Okabe-Ito palette, safe for colour-blind readers.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _MARKERS = "os^Dv"
 _MOST_IN_LEGEND = 12
-
-
-def literal(text: str) -> str:
-    """Users' text, safe from being read as mathematics."""
-    return printable(text).replace("$", r"\$")
 
 
 def _panels(ax: Axes | None, extra: int) -> list[Axes]:
@@ -48,11 +36,8 @@ def _panels(ax: Axes | None, extra: int) -> list[Axes]:
     return [ax, *below[:extra]]
 
 
-def _finish(panels: list[Axes], meta: Mapping[str, Any], sigma: Any) -> Axes:
-    unit = str(sigma.unit**-1)
-    label = "frequency" if meta["geometry"] == "series" else "$k$"
-    label += f" [{literal(unit)}]" if unit else ""
-    panels[-1].set_xlabel(r"multipole $\ell$" if meta["geometry"] == "sky" else label)
+def _finish(panels: list[Axes], xlabel: str) -> Axes:
+    panels[-1].set_xlabel(xlabel)
     panels[0].set_xscale("log")
     low, high = panels[0].get_xlim()
     if high < 300 * low:  # few decades: label 1, 2 and 5 plainly
@@ -80,30 +65,18 @@ def _points(ax: Axes, x: Array, y: Array, error: Array, filled: Array, **style: 
     return drawn
 
 
-def _draw(panels: list[Axes], spectra: Mapping[str, "Spectrum"], theory: Any) -> None:
-    first = next(iter(spectra.values()))
-    on_sky = first.meta["geometry"] == "sky"
-
-    def weight(k: Array) -> Array:
-        return k * (k + 1) / (2 * np.pi) if on_sky else np.ones(k.size)
-
-    series = [(label, s, s.power, s.error) for label, s in spectra.items()]
-    if first.anafast is not None:
-        series.append(("anafast / f_sky", first, first.anafast, np.zeros(len(first))))
-    main, handles, labels = panels[0], [], []
-    for number, (label, s, power, error) in enumerate(series, len(main.containers) // 2):
+def _draw(panels: list[Axes], series: list[Points]) -> None:
+    main, first, handles, labels = panels[0], series[0], [], []
+    for number, s in enumerate(series, len(main.containers) // 2):
         style = _style(number)
-        scale = weight(s.k)
-        handles.append(_points(main, s.k, scale * power, scale * error, s.reliable, **style))
-        labels.append(literal(label))
-        if theory is not None:
-            model = theory if s is first or s.theory is None else s.theory
-            _points(
-                panels[1], s.k, ratio(power, model) - 1, ratio(error, model), s.reliable, **style
-            )
-    if theory is not None:
-        order = np.argsort(first.k)
-        handles += main.plot(first.k[order], (weight(first.k) * theory)[order], "k--", linewidth=1)
+        handles.append(_points(main, s.x, s.y, s.error, s.filled, **style))
+        labels.append(literal(s.label))
+        if s.theory is not None:
+            residual = ratio(s.y, s.theory) - 1
+            _points(panels[1], s.x, residual, ratio(s.error, s.theory), s.filled, **style)
+    if first.theory is not None:
+        order = np.argsort(first.x)
+        handles += main.plot(first.x[order], first.theory[order], "k--", linewidth=1)
         labels.append("filtered theory")
         panels[1].axhline(0, color="k", linestyle="--", linewidth=1)
         panels[1].set_ylabel("data / theory \N{MINUS SIGN} 1")
@@ -113,49 +86,45 @@ def _draw(panels: list[Axes], spectra: Mapping[str, "Spectrum"], theory: Any) ->
         handles, labels = [h for h, _ in kept] + handles, [t for _, t in kept] + labels
     if 1 < len(labels) <= _MOST_IN_LEGEND or labels[0] != "Mexican hat":
         main.legend(handles[:_MOST_IN_LEGEND], labels[:_MOST_IN_LEGEND], frameon=False)
-    name = r"$\ell(\ell+1)\,C_\ell/2\pi$" if on_sky else "power"
-    unit = first.unit.to_string("latex_inline")
-    main.set_ylabel(f"{name} [{unit}]" if str(first.unit) else name)
-    shown = np.concatenate([weight(s.k) * power for _, s, power, _ in series])
-    if (shown > 0).any() and (not on_sky or np.nanmax(shown) > 100 * np.nanmin(shown) > 0):
-        main.set_yscale("log")
 
 
-def plot_spectra(
-    spectra: Mapping[str, "Spectrum"], theory: Any, ax: Axes | None, cl: Array | None = None
-) -> Axes:
-    """`theory` is by scale. `cl` is an unfiltered C_l, drawn behind the rest."""
-    panels = _panels(ax, int(theory is not None))
-    if cl is not None:
-        ell = np.arange(2, cl.size)
-        panels[0].plot(ell, ell * (ell + 1) * cl[2:] / (2 * np.pi), color="0.7", label="theory")
+def plot_chart(chart: Chart, ax: Axes | None) -> Axes:
+    """The points, over a panel of residuals if they have a theory, and one for any asymmetry."""
+    panels = _panels(ax, (chart.series[0].theory is not None) + (chart.asymmetry is not None))
+    if chart.curve is not None:
+        panels[0].plot(*chart.curve, color="0.7", label="theory")
         panels[0].legend()
-    _draw(panels, spectra, theory)
-    first = next(iter(spectra.values()))
-    return _finish(panels, first.meta, first.sigma)
+    _draw(panels, chart.series)
+    panels[0].set_ylabel(chart.ylabel)
+    if chart.logarithmic:
+        panels[0].set_yscale("log")
+    if (s := chart.asymmetry) is not None:
+        _points(panels[-1], s.x, s.y, s.error, s.filled, color="k", marker="o")
+        panels[-1].axhline(0, color="k", linestyle="--", linewidth=1)
+        panels[-1].set_ylabel(s.label)
+    return _finish(panels, chart.xlabel)
 
 
-def plot_hemispheres(result: "Hemispheres", ax: Axes | None) -> Axes:
-    north = result.north
-    panels = _panels(ax, 1 + (north.theory is not None))
-    _draw(panels, {"north": north, "south": result.south}, north.theory)
-    low = panels[-1]
-    _points(low, north.k, result.asymmetry, result.error, result.reliable, color="k", marker="o")
-    low.axhline(0, color="k", linestyle="--", linewidth=1)
-    low.set_ylabel("asymmetry")
-    return _finish(panels, north.meta, north.sigma)
-
-
-def plot_simulation(run: "Simulation", ax: Axes | None) -> Axes:
+def plot_simulation(
+    k: Array,
+    power: Array,
+    scatter: Array,
+    expected: Array,
+    theory: Array,
+    predicted: Array,
+    xlabel: str,
+    ax: Axes | None,
+) -> Axes:
+    """The mean of `power` [realisation, scale] and its scatter, over their predictions."""
     top, low = panels = _panels(ax, 1)
-    count, filled = len(run.power), np.ones(run.k.size, bool)
-    pairs = (("expected, with the mask", run.expected), ("theory, without", run.theory))
+    count, filled = len(power), np.ones(k.size, bool)
+    pairs = (("expected, with the mask", expected), ("theory, without", theory))
     for number, (label, model) in enumerate(pairs):
-        error = ratio(run.scatter / np.sqrt(count), model)
+        error = ratio(scatter / np.sqrt(count), model)
         _points(
             top,
-            run.k,
-            ratio(run.mean, model),
+            k,
+            ratio(power.mean(axis=0), model),
             error,
             filled,
             label=f"mean / {label}",
@@ -163,17 +132,9 @@ def plot_simulation(run: "Simulation", ax: Axes | None) -> Axes:
         )
     top.legend(frameon=False)
     top.set_ylabel(f"mean of {count} / prediction")
-    spread = ratio(run.scatter, run.error)
-    _points(low, run.k, spread, spread / np.sqrt(2 * count), filled, **_style(0))
+    spread = ratio(scatter, predicted)
+    _points(low, k, spread, spread / np.sqrt(2 * count), filled, **_style(0))
     low.set_ylabel("scatter / error")
     for panel in panels:
         panel.axhline(1, color="k", linestyle="--", linewidth=1)
-    return _finish(panels, run.meta, run.sigma)
-
-
-def save(drawn: Any, path: PathLike, *, overwrite: bool) -> None:
-    """Write the figure of an Axes, or a Figure, atomically, and close it."""
-    ending = ending_of(path, FIGURE_ENDINGS)
-    with atomic(path, overwrite=overwrite) as scratch:
-        drawn.figure.savefig(scratch, format=ending[1:], dpi=130)
-    plt.close(drawn.figure)
+    return _finish(panels, xlabel)

@@ -3,14 +3,13 @@
 import copy
 from abc import ABC, abstractmethod
 from dataclasses import fields
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
+from astropy.table import Table
 
 from .._base.types import PathLike
-
-if TYPE_CHECKING:
-    from astropy.table import Table
+from .._io.results import as_html, as_text, write_table
 
 
 class FrozenDict(dict[str, Any]):
@@ -44,10 +43,10 @@ class Result(ABC):
         self.__post_init__()  # copies of arrays come back writeable
 
     @abstractmethod
-    def to_table(self) -> "Table":
+    def to_table(self) -> Table:
         """The result as an astropy table."""
 
-    def _stored(self) -> "Table":
+    def _stored(self) -> Table:
         """The table that a file holds."""
         return self.to_table()
 
@@ -56,17 +55,11 @@ class Result(ABC):
 
     def write(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write atomically as ECSV, FITS, JSON or CSV, by the ending of `path`."""
-        from .._io.results import write_table
-
         kind = next(c.__name__ for c in type(self).__mro__ if not c.__name__.startswith("_"))
         write_table(self._stored(), path, kind, overwrite=overwrite)
 
     def __repr__(self) -> str:
-        from .._io.results import as_text
-
         return as_text(self.to_table(), self._title())
 
     def _repr_html_(self) -> str:
-        from .._io.results import as_html
-
         return as_html(self.to_table(), self._title())

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from astropy.table import Table, vstack
 
 from .base import Result
+from .figures import chart_of
 from .spectrum import Spectrum
 
 if TYPE_CHECKING:
@@ -50,6 +51,6 @@ class Spectra(Result, Mapping[str, Spectrum]):
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Plot the spectra together."""
-        from .._plot.spectra import plot_spectra
+        from .._plot.spectra import plot_chart
 
-        return plot_spectra(self, next(iter(self.values())).theory, ax)
+        return plot_chart(chart_of(self, next(iter(self.values())).theory), ax)

@@ -13,6 +13,8 @@ from .._base.errors import InputError
 from .._base.types import PathLike
 from .._io.results import read_table
 from .base import Result
+from .figures import chart_of
+from .passband import filtered_theory
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -116,21 +118,12 @@ class Spectrum(Result):
         total = self.power if self.noise is None else self.power + self.noise / bias
         return self._sky_only(np.abs(total) * np.sqrt(2 / modes))
 
-    def _divided(self, bias: Array, **meta: Any) -> "Spectrum":
-        return replace(
-            self,
-            power=self.power / bias,
-            covariance=self.covariance / np.outer(bias, bias),
-            bias=bias if self.bias is None else self.bias * bias,
-            meta={**self.meta, **meta},
-        )
-
     def corrected(self, slope: float) -> "Spectrum":
         """With the filter's normalisation bias for P = k^slope divided out."""
         if self.meta.get("corrected_slope") is not None:
             raise InputError("this spectrum is already corrected: correct the original instead")
         bias = np.full(len(self), power_law_bias(slope, self.meta["ndim"]))
-        result = self._divided(bias, corrected_slope=float(slope))
+        result = divided(self, bias, corrected_slope=float(slope))
         return result if self.theory is None else replace(result, theory=self.theory / bias)
 
     def to_table(self) -> Table:
@@ -179,14 +172,28 @@ class Spectrum(Result):
         With a theory, from the measurement or given here, a residual panel is added. `theory`
         is either one value a scale or, on the sky, anything that `SkyEstimator.theory` takes.
         """
-        from .._plot.spectra import plot_spectra
+        from .._plot.spectra import plot_chart
 
         if theory is None:
             theory = self.theory
         elif np.shape(theory) != self.k.shape:
             if not self._on_sky:
                 raise InputError("theory needs one value a scale: pass estimator.theory(model)")
-            from .._estimators.sky_functions import theory_for
+            theory = filtered_theory(theory, self.sigma, self.meta, known_unit(self))
+        return plot_chart(chart_of({label or "Mexican hat": self}, theory), ax)
 
-            theory = theory_for(self, theory)
-        return plot_spectra({label or "Mexican hat": self}, theory, ax)
+
+def known_unit(spectrum: Spectrum) -> u.UnitBase | None:
+    """The unit of the power, unless the data had none."""
+    return spectrum.unit if spectrum.meta["unit_known"] else None
+
+
+def divided(spectrum: Spectrum, bias: Array, **meta: Any) -> Spectrum:
+    """The spectrum over a `bias` [scale], with more in its meta."""
+    return replace(
+        spectrum,
+        power=spectrum.power / bias,
+        covariance=spectrum.covariance / np.outer(bias, bias),
+        bias=bias if spectrum.bias is None else spectrum.bias * bias,
+        meta={**spectrum.meta, **meta},
+    )

@@ -1,32 +1,86 @@
 """The usual quick estimate, for comparison."""
 
+from __future__ import annotations
+
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
 
 from .._base import healpix
-from .._base.samples import either
 from .._base.skymap import SkyMap
-from .._estimators.sky import SkyEstimator
-from .._estimators.sky_functions import SkyOptions, one_off
+from .._base.types import (
+    AngleLike,
+    MapLike,
+    ModelLike,
+    NoiseLike,
+    SizeLike,
+    UnitLike,
+)
+from .._estimators.measure import measure
+from .._estimators.options import ONE_OFF_CACHE, documented, options_in
+from .._estimators.sky import SkyEstimator, one_off
 from .._results.spectrum import Spectrum
 
 
-def compare_anafast(sky: Any, mask: Any = None, **options: Unpack[SkyOptions]) -> Spectrum:
+@documented
+def compare_anafast(
+    sky: MapLike,
+    mask: MapLike | None = None,
+    *,
+    other: MapLike | None = None,
+    noise: NoiseLike | None = None,
+    other_noise: NoiseLike | None = None,
+    theory: ModelLike | None = None,
+    debias: bool = False,
+    nside: int | None = None,
+    sigma: AngleLike | None = None,
+    ell: ArrayLike | None = None,
+    fwhm: AngleLike | None = None,
+    beam: MapLike | None = None,
+    other_fwhm: AngleLike | None = None,
+    other_beam: MapLike | None = None,
+    pixwin: bool = True,
+    nest: bool | None = None,
+    unit: UnitLike | None = None,
+    remove_dipole: bool = False,
+    epsilon: float = 1e-3,
+    iter: int = 0,
+    engine: Literal["fast", "healpy"] = "fast",
+    threads: int | None = None,
+    cache: SizeLike | None = ONE_OFF_CACHE,
+    progress: bool = False,
+) -> Spectrum:
     """`sky_spectrum`, with `healpy.anafast` through the same filters as its `anafast`.
 
     anafast sees the masked map without its mean (and dipole, with `remove_dipole`), and is
     divided by the mean squared weight, which is f_sky for a mask of 0 and 1.
+
+    Parameters
+    ----------
+    {call}
+    {sky}
+    {work}
+
+    Examples
+    --------
+    >>> import sphmexhat as smh
+    >>> cl, mask = smh.planck_cl(), smh.masks.latitude_cut(32, "15deg")
+    >>> sky = smh.simulate_sky(cl, 32, fwhm="2deg")
+    >>> spec = smh.compare_anafast(sky, mask, ell=[10, 30], fwhm="2deg")
+    >>> (spec.anafast / spec.cl).round(1)
+    array([1., 1.])
     """
-    return with_anafast(*one_off(sky, mask, dict(options)))
+    return with_anafast(*one_off(sky, mask, options_in(locals(), "sky", "mask")))
 
 
 def with_anafast(estimator: SkyEstimator, loaded: SkyMap, call: dict[str, Any]) -> Spectrum:
-    samples = estimator._load_pair(loaded, call.pop("other", None))
-    estimator = estimator._avoiding(either(samples[0].gaps, samples[-1].gaps))
-    cross = len(samples) == 2
-    spectrum = estimator(samples[0], other=samples[1] if cross else None, **call)
-    setup, geometry = estimator._setup, estimator._geometry
-    fields = [setup.operator.prepare(s.values) for s in samples]
-    cl = healpix.anafast(*(field.weighted.astype(float) * field.amplitude for field in fields))
-    power = geometry.passband @ cl / geometry.mean_square_weight / setup.norms(cross)[0]
+    samples = estimator.pipeline.load_maps(loaded, call.pop("other", None))
+    pipeline = estimator.pipeline.with_gaps(samples)
+    spectrum = measure(pipeline, samples, **call)
+    statistic, sky = pipeline.statistic(pipeline.is_cross(samples)), pipeline.geometry
+    cl = healpix.anafast(
+        *(f.weighted.astype(float) * f.amplitude for f in pipeline.prepare(samples))
+    )
+    power = statistic.normalise(sky.passband @ cl / sky.mean_square_weight)
     return replace(spectrum, anafast=power if spectrum.noise is None else power - spectrum.noise)

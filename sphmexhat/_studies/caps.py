@@ -12,8 +12,9 @@ import numpy as np
 from scipy.special import eval_legendre
 
 from .._base.arrays import Array, ratio
+from .._base.progress import Track
 from .._core.noise import local_noise
-from .._core.operator import Field, Terms, Track
+from .._core.operator import Field, MaskFactors
 from .._estimators.simulate import Observation
 from .._geometry.sky.rings import Rings, filtered
 from .._geometry.sky.smoother import SkySmoother
@@ -46,38 +47,38 @@ class Caps:
     def __reduce__(self) -> tuple[Any, ...]:
         return Caps, (self.observation, self.radius, self.lon, self.lat)
 
-    def _sums(self, terms: Terms, values: Array) -> Array:
+    def _sums(self, factors: MaskFactors, values: Array) -> Array:
         """[2, axis]: the weighted sum of `values` [site] over each cap and its opposite."""
-        smoother = cast(SkySmoother, terms.smoother)
+        smoother = cast(SkySmoother, factors.smoother)
         threads = smoother.sky.free_threads
         alm = smoother.rings.adjoint(values * smoother.weights, self._hats[0].size - 1, threads)
         alm = alm.astype(complex)
         return np.array([self._rings.synthesis(filtered(alm, hat), threads) for hat in self._hats])
 
-    def _mask_terms(self, scale: int, terms: Terms) -> tuple[Array, Array | float]:
+    def _cover_and_noise(self, scale: int, factors: MaskFactors) -> tuple[Array, Array | float]:
         """Each cap's weight, and the sum that noise adds to it."""
         if scale not in self._fixed:
             job = self.observation
-            cover = self._sums(terms, terms.gain != 0)
+            cover = self._sums(factors, factors.gain != 0)
             noise: Array | float = 0.0
             if job.noises and not job.cross:
-                local = local_noise(terms, job.setup.geometry.weights, job.noises[0].variance)
-                rest = job.setup.noise(job.noises)[0][0, scale] - terms.mean(local)
-                noise = self._sums(terms, local * (terms.gain != 0)) + rest * cover
+                local = local_noise(factors, job.pipeline.geometry.weights, job.noises[0].variance)
+                rest = job.statistic.noise(job.noises).mean[0, scale] - factors.mean(local)
+                noise = self._sums(factors, local * (factors.gain != 0)) + rest * cover
             self._fixed[scale] = np.where(cover > _LEAST_COVER * cover.max(), cover, 0), noise
         return self._fixed[scale]
 
     def asymmetry(self, fields: list[Field], track: Track = iter) -> tuple[Array, Array]:
         """The asymmetry [scale, axis], and the mean of S^2 over all the sky [field, scale]."""
-        operator = self.observation.setup.operator
+        bank = self.observation.pipeline.bank
 
         def work(scale: int) -> tuple[Array, list[float]]:
-            terms = operator.terms(scale)
-            s = [operator.filtered(field, scale, terms) for field in fields]
-            cover, noise = self._mask_terms(scale, terms)
-            total = self._sums(terms, s[0] * s[-1]) * fields[0].amplitude * fields[-1].amplitude
+            (factors,) = bank.factors(scale)
+            s = bank.outputs(fields, scale, [factors])
+            cover, noise = self._cover_and_noise(scale, factors)
+            total = self._sums(factors, s[0] * s[-1]) * fields[0].amplitude * fields[-1].amplitude
             north, south = ratio(total - noise, cover)
-            return ratio(north - south, north + south), [terms.mean(x, x) for x in s]
+            return ratio(north - south, north + south), [factors.mean(x, x) for x in s]
 
-        rows, moments = zip(*operator.each_scale(work, track), strict=True)
+        rows, moments = zip(*bank.each_scale(work, track), strict=True)
         return np.array(rows), np.transpose(moments) * [[field.amplitude**2] for field in fields]

@@ -1,15 +1,18 @@
 """The paper's CMB experiment (its section 3.2)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import astropy.units as u
+import numpy as np
 
 from .. import masks
 from .._base.arrays import Array
-from .._estimators.sky_functions import simulate_sky
+from .._estimators.sky import simulate_sky
 from .._io.spectra import planck_cl
-from .regions import Hemispheres, hemispheres
+from .._results.figures import chart_of
+from .._results.hemispheres import Hemispheres
+from .regions import hemispheres
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,10 +25,12 @@ class _Experiment(Hemispheres):
     cl: Array
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        from .._plot.spectra import plot_spectra
+        from .._plot.spectra import plot_chart
 
         halves = {"north": self.north, "south": self.south}
-        return plot_spectra(halves, self.north.theory, ax, self.cl)
+        ell = np.arange(2, self.cl.size)
+        curve = ell, ell * (ell + 1) * self.cl[2:] / (2 * np.pi)
+        return plot_chart(replace(chart_of(halves, self.north.theory), curve=curve), ax)
 
 
 def paper_experiment(nside: int, seed: int, progress: bool) -> Hemispheres:

@@ -1,85 +1,37 @@
 """Spectra of parts of the sky, each masked and analysed on its own."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Unpack
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
-from astropy.table import Column, Table
+from numpy.typing import ArrayLike
 
 from .. import masks
-from .._base.arrays import Array, ratio
+from .._base.arrays import Array
 from .._base.errors import InputError
 from .._base.frames import common_frame, one_direction, sky_coordinates
 from .._base.samples import Samples, as_weights
 from .._base.skymap import SkyMap
+from .._base.types import (
+    AngleLike,
+    DirectionLike,
+    MapLike,
+    ModelLike,
+    NoiseLike,
+    SizeLike,
+    UnitLike,
+)
 from .._estimators import sky_inputs as inputs
-from .._estimators.base import split_options
-from .._estimators.sky import SkyEstimator
-from .._estimators.sky_functions import SkyOptions, load_inputs, sky_spectrum
-from .._results.base import Result
-from .._results.collection import Spectra, details
+from .._estimators.options import ONE_OFF_CACHE, documented, options_in, split_options
+from .._estimators.sky import SkyEstimator, load_inputs, sky_spectrum
+from .._results.collection import Spectra
+from .._results.hemispheres import Hemispheres
 from .._results.spectrum import Spectrum
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _MOST_LABELS = 1000
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Hemispheres(Result):
-    """Two halves of the sky. `axis` is (lon, lat) in degrees in the map's frame."""
-
-    north: Spectrum
-    south: Spectrum
-    axis: tuple[float, float]
-
-    @property
-    def asymmetry(self) -> Array:
-        """(north - south) / (north + south); NaN where noise leaves no positive sum."""
-        return ratio(self.north.power - self.south.power, self.north.power + self.south.power)
-
-    @property
-    def error(self) -> Array:
-        """Standard error of the asymmetry, for independent halves."""
-        north, south = self.north, self.south
-        n, s = (
-            np.asarray(h.theory if h.meta["errors_from"] == "theory" else h.power)
-            for h in (north, south)
-        )
-        return ratio(2 * np.hypot(s * north.error, n * south.error), (n + s) ** 2)
-
-    @property
-    def reliable(self) -> Array:
-        return self.north.reliable & self.south.reliable
-
-    def to_table(self) -> Table:
-        """Both halves' C_l and their asymmetry, one row a scale."""
-        north = self.north
-        table = Table({"sigma": north.sigma, "ell": north.ell}, meta={"axis": list(self.axis)})
-        for name, half in (("north", north), ("south", self.south)):
-            table[name] = Column(half.power, unit=half.unit)
-            table[f"{name}_error"] = Column(half.error, unit=half.unit)
-        if north.theory is not None:
-            table["theory"] = Column(north.theory, unit=north.unit)
-        for name in ("asymmetry", "error", "reliable"):
-            table[name] = getattr(self, name)
-        return table
-
-    def _stored(self) -> Table:
-        table = self.to_table()
-        table.meta["spectra"] = details({"north": self.north, "south": self.south})
-        return table
-
-    def _title(self) -> str:
-        return "hemispheres about (lon, lat) = ({:.4g}, {:.4g}) deg".format(*self.axis)
-
-    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Plot both halves, their residuals if there is a theory, and the asymmetry."""
-        from .._plot.spectra import plot_hemispheres
-
-        return plot_hemispheres(self, ax)
 
 
 def _measure_parts(
@@ -99,13 +51,35 @@ def _measure_parts(
     return {label: sky_spectrum(sky, within(label), **options) for label in parts}
 
 
+@documented
 def hemispheres(
-    sky: Any,
-    mask: Any = None,
+    sky: MapLike,
+    mask: MapLike | None = None,
     *,
-    axis: Any = None,
+    axis: DirectionLike | None = None,
     symmetric: bool = False,
-    **options: Unpack[SkyOptions],
+    other: MapLike | None = None,
+    noise: NoiseLike | None = None,
+    other_noise: NoiseLike | None = None,
+    theory: ModelLike | None = None,
+    debias: bool = False,
+    nside: int | None = None,
+    sigma: AngleLike | None = None,
+    ell: ArrayLike | None = None,
+    fwhm: AngleLike | None = None,
+    beam: MapLike | None = None,
+    other_fwhm: AngleLike | None = None,
+    other_beam: MapLike | None = None,
+    pixwin: bool = True,
+    nest: bool | None = None,
+    unit: UnitLike | None = None,
+    remove_dipole: bool = False,
+    epsilon: float = 1e-3,
+    iter: int = 0,
+    engine: Literal["fast", "healpy"] = "fast",
+    threads: int | None = None,
+    cache: SizeLike | None = ONE_OFF_CACHE,
+    progress: bool = False,
 ) -> Hemispheres:
     """The spectra of two hemispheres, each masked and analysed on its own.
 
@@ -116,10 +90,21 @@ def hemispheres(
         SkyCoord in any frame. The default is the paper's, Galactic (0, 45).
     symmetric
         Also mask the antipode of every gap, so that both halves have the same mask.
-    **options
-        As in `sky_spectrum`.
+    {call}
+    {sky}
+    {work}
+
+    Examples
+    --------
+    >>> import sphmexhat as smh
+    >>> cl, mask = smh.planck_cl(), smh.masks.latitude_cut(32, "15deg")
+    >>> sky = smh.simulate_sky(cl, 32, fwhm="2deg")
+    >>> halves = smh.hemispheres(sky, mask, axis=(225, -20), ell=[10, 30], fwhm="2deg")
+    >>> bool((abs(halves.asymmetry) < 3 * halves.error).all())
+    True
     """
-    loaded, weights = load_inputs(sky, mask, dict(options))
+    options = options_in(locals(), "sky", "mask", "axis", "symmetric")
+    loaded, weights = load_inputs(sky, mask, options)
     if axis is None:
         axis = (0, 45) if loaded.frame in (None, "galactic") else sky_coordinates(0, 45, "galactic")
     lon, lat = one_direction(axis, loaded.frame, "axis")
@@ -129,11 +114,37 @@ def hemispheres(
         "north": lambda: masks.hemisphere(loaded.nside, (lon, lat)),
         "south": lambda: masks.hemisphere(loaded.nside, (lon + 180, -lat)),
     }
-    return Hemispheres(**_measure_parts(loaded, weights, halves, dict(options)), axis=(lon, lat))
+    return Hemispheres(**_measure_parts(loaded, weights, halves, options), axis=(lon, lat))
 
 
+@documented
 def region_spectra(
-    sky: Any, mask: Any = None, *, regions: Any, **options: Unpack[SkyOptions]
+    sky: MapLike,
+    mask: MapLike | None = None,
+    *,
+    regions: MapLike | Mapping[Any, Any] | Sequence[Any],
+    other: MapLike | None = None,
+    noise: NoiseLike | None = None,
+    other_noise: NoiseLike | None = None,
+    theory: ModelLike | None = None,
+    debias: bool = False,
+    nside: int | None = None,
+    sigma: AngleLike | None = None,
+    ell: ArrayLike | None = None,
+    fwhm: AngleLike | None = None,
+    beam: MapLike | None = None,
+    other_fwhm: AngleLike | None = None,
+    other_beam: MapLike | None = None,
+    pixwin: bool = True,
+    nest: bool | None = None,
+    unit: UnitLike | None = None,
+    remove_dipole: bool = False,
+    epsilon: float = 1e-3,
+    iter: int = 0,
+    engine: Literal["fast", "healpy"] = "fast",
+    threads: int | None = None,
+    cache: SizeLike | None = ONE_OFF_CACHE,
+    progress: bool = False,
 ) -> Spectra:
     """The spectrum of each of several regions, each masked and analysed on its own.
 
@@ -142,11 +153,22 @@ def region_spectra(
     regions
         A map of whole-number labels, in which 0 and negative values belong to no region; or a
         dictionary (or list) whose values are masks, or discs written as (centre, radius).
-    **options
-        As in `sky_spectrum`.
+    {call}
+    {sky}
+    {work}
+
+    Examples
+    --------
+    >>> import sphmexhat as smh
+    >>> cl, mask = smh.planck_cl(), smh.masks.latitude_cut(32, "15deg")
+    >>> sky = smh.simulate_sky(cl, 32, fwhm="2deg")
+    >>> caps = {"north": ((0, 90), "60deg"), "south": ((0, -90), "60deg")}
+    >>> list(smh.region_spectra(sky, mask, regions=caps, ell=[10, 30], fwhm="2deg"))
+    ['north', 'south']
     """
-    loaded, weights = load_inputs(sky, mask, dict(options))
-    nest, nside = options.get("nest"), loaded.nside
+    options = options_in(locals(), "sky", "mask", "regions")
+    loaded, weights = load_inputs(sky, mask, options)
+    nside = loaded.nside
 
     def load(region: Any) -> Array:
         if isinstance(region, tuple) and len(region) == 2:
@@ -172,4 +194,4 @@ def region_spectra(
         parts = {str(int(name)): lambda n=name: labels == n for name in names}
     if not parts:
         raise InputError("there are no regions: give positive labels, masks or discs")
-    return Spectra(_measure_parts(loaded, weights, parts, dict(options)), {}, "region")
+    return Spectra(_measure_parts(loaded, weights, parts, options), {}, "region")

@@ -1,13 +1,16 @@
 """The asymmetry about every axis, and its significance."""
 
+from __future__ import annotations
+
 import math
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any, Literal
 
 import astropy.units as u
 import numpy as np
 from astropy.table import Table
+from numpy.typing import ArrayLike
 
 from .. import masks
 from .._base import healpix
@@ -16,13 +19,21 @@ from .._base.errors import InputError
 from .._base.frames import one_direction
 from .._base.limits import whole_number
 from .._base.progress import tracker
-from .._base.samples import Samples, either
-from .._base.types import PathLike
+from .._base.types import (
+    AngleLike,
+    DirectionLike,
+    MapLike,
+    ModelLike,
+    NoiseLike,
+    PathLike,
+    SizeLike,
+    UnitLike,
+)
 from .._base.units import angle
-from .._core.measurement import units_agree
+from .._estimators.checks import check_data, check_theory
+from .._estimators.options import documented, options_in
 from .._estimators.simulate import Observation
-from .._estimators.sky import SkyEstimator
-from .._estimators.sky_functions import SkyOptions, load_inputs, one_off
+from .._estimators.sky import load_inputs, one_off
 from .._results.base import Result
 from .._runs.parallel import Run
 from .caps import Caps, band_limit
@@ -146,7 +157,6 @@ class Scan(Result):
     asymmetry: Array
     reliable: Array
     meta: dict[str, Any]
-    _estimator: SkyEstimator = field(repr=False)
     _caps: Caps = field(repr=False)
     _fields: list[Any] = field(repr=False)
     _moments: Array = field(repr=False)
@@ -195,7 +205,7 @@ class Scan(Result):
         table["asymmetry"] = self.asymmetry
         return table
 
-    def plot(self, *, ax: Any = None) -> "Figure":
+    def plot(self, *, ax: Any = None) -> Figure:
         """Plot each scale's asymmetry in Mollweide projection, and mark its best axis."""
         from .._plot.maps import plot_maps
 
@@ -204,11 +214,11 @@ class Scan(Result):
 
     def significance(
         self,
-        cl: Any,
+        cl: ModelLike,
         count: int,
         *,
         seed: int = 0,
-        axis: Any = None,
+        axis: DirectionLike | None = None,
         executor: Executor | None = None,
         worker_threads: int = 1,
         checkpoint: PathLike | None = None,
@@ -217,14 +227,15 @@ class Scan(Result):
 
         `axis` adds a p for one axis chosen beforehand. The rest is as in `SkyEstimator.simulate`.
         """
-        estimator, like = self._estimator, self._caps.observation
-        run = Run(count, seed, executor, worker_threads, checkpoint, estimator._progress)
-        job = Observation.of(estimator, cl, like.noises, like.cross)
+        like = self._caps.observation
+        pipeline = like.pipeline
+        run = Run(count, seed, executor, worker_threads, checkpoint, pipeline.progress)
+        job = Observation.of(pipeline, cl, like.noises, like.cross)
         if job.noises:  # without noise, the theory's amplitude cancels
-            setup = job.setup
-            norm, noise = setup.norms(False)[0], setup.noise(job.noises)[0][1]
-            signal = (self._moments[0] - noise) / norm
-            units_agree(setup.geometry, signal, setup.passband() @ job.model, noise / norm)
+            norm, noise = pipeline.statistic().norm[0, 0], job.statistic.noise(job.noises).mean[0]
+            check_theory(
+                pipeline, False, (self._moments[0] - noise) / norm, noise / norm, job.model
+            )
         caps, fixed, about, point = replace(self._caps, observation=job), None, None, None
         if axis is not None:
             point = one_direction(axis, self.meta["frame"], "axis")
@@ -242,14 +253,36 @@ class Scan(Result):
         )
 
 
+@documented
 def scan_hemispheres(
-    sky: Any,
-    mask: Any = None,
+    sky: MapLike,
+    mask: MapLike | None = None,
     *,
     axes: int = 768,
-    radius: Any = "90deg",
+    radius: AngleLike = "90deg",
     symmetric: bool = False,
-    **options: Unpack[SkyOptions],
+    other: MapLike | None = None,
+    noise: NoiseLike | None = None,
+    other_noise: NoiseLike | None = None,
+    theory: ModelLike | None = None,
+    debias: bool = False,
+    nside: int | None = None,
+    sigma: AngleLike | None = None,
+    ell: ArrayLike | None = None,
+    fwhm: AngleLike | None = None,
+    beam: MapLike | None = None,
+    other_fwhm: AngleLike | None = None,
+    other_beam: MapLike | None = None,
+    pixwin: bool = True,
+    nest: bool | None = None,
+    unit: UnitLike | None = None,
+    remove_dipole: bool = False,
+    epsilon: float = 1e-3,
+    iter: int = 0,
+    engine: Literal["fast", "healpy"] = "fast",
+    threads: int | None = None,
+    cache: SizeLike | None = None,
+    progress: bool = False,
 ) -> Scan:
     """The asymmetry about every axis: filter once, then average S^2 over each pair of caps.
 
@@ -261,38 +294,47 @@ def scan_hemispheres(
         That of the two opposite caps, from 2 to 90 degrees.
     symmetric
         Also mask the antipode of every gap.
-    **options
-        As in `sky_spectrum`, except `theory` and `debias`. Noise is subtracted cap by cap.
+    other, noise, other_noise
+        As in `sky_spectrum`, whose `theory` and `debias` are refused. Each cap loses its noise.
+    {sky}
+    {work}
+
+    Examples
+    --------
+    >>> import sphmexhat as smh
+    >>> cl, mask = smh.planck_cl(), smh.masks.latitude_cut(32, "15deg")
+    >>> sky = smh.simulate_sky(cl, 32, fwhm="2deg")
+    >>> scan = smh.scan_hemispheres(sky, mask, axes=48, ell=[10, 30], fwhm="2deg")
+    >>> scan.significance(cl, 9).p.shape
+    (2,)
     """
+    options = options_in(locals(), "sky", "mask", "axes", "radius", "symmetric")
     degrees, grid = angle(radius, "radius"), math.isqrt(whole_number(axes, "axes", 12) // 12)
     if 12 * grid**2 != axes or axes > _MOST_AXES or not 2 <= degrees <= 90:
         raise InputError(
             f"axes={axes}, radius={degrees:g} deg is not allowed: give 12 n^2 axes, such as 768 or "
             f"3072, up to {_MOST_AXES}, and a radius from 2 to 90 degrees"
         )
-    if options.get("theory") is not None or options.get("debias"):
+    if theory is not None or debias:
         raise InputError(
             "a scan takes no theory and is not debiased: use its significance(cl, count)"
         )
-    loaded, weights = load_inputs(sky, mask, dict(options))
+    loaded, weights = load_inputs(sky, mask, options)
     if symmetric:
         weights = replace(weights, values=masks.symmetric(weights), gaps=None)
-    estimator, loaded, call = one_off(loaded, weights, {"cache": None, **options})
-    samples: list[Samples] = estimator._load_pair(loaded, call.get("other"))
-    estimator = estimator._avoiding(either(samples[0].gaps, samples[-1].gaps))
-    if estimator._geometry.least_rings is not None:  # the coarse grids must resolve a cap's edge
-        estimator = estimator._with(least_rings=int(1.5 * band_limit(math.radians(degrees))))
-    setup, cross = estimator._setup, len(samples) == 2
-    units = [s.unit for s in samples]
-    noises = estimator._noises(call.get("noise"), call.get("other_noise"), cross, units)
+    estimator, loaded, _ = one_off(loaded, weights, options)
+    samples = estimator.pipeline.load_maps(loaded, other)
+    pipeline, cross = estimator.pipeline.with_gaps(samples), other is not None
+    if pipeline.geometry.least_rings is not None:  # the coarse grids must resolve a cap's edge
+        pipeline = pipeline.with_geometry(least_rings=int(1.5 * band_limit(math.radians(degrees))))
+    noises = pipeline.noises(noise, other_noise, cross, [one.unit for one in samples])
     lon, lat = healpix.centres(grid)
-    caps = Caps(Observation(setup, np.empty(0), noises, cross, {}), math.radians(degrees), lon, lat)
-    fields = [setup.operator.prepare(s.values) for s in samples]
-    asymmetry, moments = caps.asymmetry(fields, tracker(setup.progress, "scanning"))
-    for arguments in zip(samples, fields, moments, strict=True):
-        estimator._inspect(*arguments)
-    meta = {**estimator._meta, "axes": int(axes), "radius_deg": degrees, "frame": loaded.frame}
+    caps = Caps(Observation(pipeline, np.empty(0), noises, cross), math.radians(degrees), lon, lat)
+    fields = pipeline.prepare(samples)
+    asymmetry, moments = caps.asymmetry(fields, tracker(progress, "scanning"))
+    check_data(pipeline, samples, fields, moments)
+    meta = {**pipeline.meta, "axes": int(axes), "radius_deg": degrees, "frame": loaded.frame}
+    reliable = pipeline.statistic(cross).reliable
     return Scan(
-        estimator.sigma, estimator.ell, lon, lat, asymmetry, setup.reliable(cross), meta,
-        estimator, caps, fields, moments,
-    )  # fmt: skip
+        estimator.sigma, estimator.ell, lon, lat, asymmetry, reliable, meta, caps, fields, moments
+    )

@@ -5,7 +5,7 @@ larger one. Its Fourier modes are gathered into narrow shells of |k|.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any
@@ -15,8 +15,7 @@ import scipy.fft
 
 from ..._base.arrays import Array, dot, ratio
 from ..._core.blind import blind
-from ..._core.geometry import Geometry, Smoother
-from ..._core.operator import MaskedFilter
+from ..._core.geometry import Factors, Geometry, Smoother
 from . import kernels
 
 HIGHEST_K = 0.3  # per pixel
@@ -185,7 +184,7 @@ class GridGeometry(Geometry):
         known = np.isfinite(mean)
         return np.interp(self.modes, self.modes[known], mean[known]) * self.cell / dot(self.weights)
 
-    def direct_windows(self, operator: MaskedFilter) -> Array | None:
+    def direct_windows(self, factors: Callable[[int], Factors]) -> Array | None:
         return self.passband[None] if self.periodic and self.weights.min() == 1 else None
 
     def draw(self, spectrum: Array, rng: np.random.Generator) -> Array:
@@ -211,7 +210,8 @@ class GridSmoother(Smoother):
             np.multiply(x, g, out=x), threads
         )
 
-    def adjoint(self, f: Array, g: Array) -> Array:
+    def adjoint(self, fields: Sequence[Array]) -> Array:
+        f, g = fields
         convolver, threads = self.convolver, self.grid.free_threads
         hat, wide = kernels.join_pairs(convolver.spectra)
         x = convolver.forward(f, threads) * hat + convolver.forward(g, threads) * wide

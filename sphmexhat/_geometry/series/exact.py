@@ -4,12 +4,12 @@ The mean of S^2 is a quadratic form in the fluxes. Each row of its matrix sums t
 the covariance at each lag less that at zero lag matters.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ..._base.arrays import Array, chunks, ratio
-from ..._core.operator import MaskedFilter
+from ..._core.geometry import Factors, Geometry
 from .gauss import kernel_pair
 
 
@@ -22,19 +22,21 @@ def _sinc_less_one(x: Array) -> Array:
 class Forms:
     """For sorted `times`, and spectra that are constant between the frequencies `edges`."""
 
-    def __init__(self, operator: MaskedFilter, times: Array, edges: Array) -> None:
-        self.operator, self.edges = operator, edges
+    def __init__(
+        self, series: Geometry, factors: Callable[[int], Factors], times: Array, edges: Array
+    ) -> None:
+        self.series, self.factors, self.edges = series, factors, edges
         self.offsets, self.pairs = times[:, None] - times, np.tril_indices(times.size, -1)
         self.lags, self.which = np.unique(self.offsets[self.pairs], return_inverse=True)
 
     def _matrices(self) -> Iterator[Array]:
-        series = self.operator.geometry
+        series = self.series
         for scale, sigma in enumerate(series.sigma):
-            terms = self.operator.terms(scale)
-            rows = np.flatnonzero(terms.gain)
+            factors = self.factors(scale)
+            rows = np.flatnonzero(factors.gain)
             f, g = kernel_pair(np.clip(self.offsets[rows] / sigma, -12, 12), series.epsilon)
-            k = terms.gain[rows, None] * (f - terms.slope[rows, None] * g) * series.weights
-            yield k.T @ k / terms.total
+            k = factors.gain[rows, None] * (f - factors.slopes[0][rows, None] * g) * series.weights
+            yield k.T @ k / factors.total
 
     def _bins(self) -> Iterator[tuple[slice, Array]]:
         """[bin, lag]: the covariance that unit power in each bin gives, some lags at a time."""
@@ -52,8 +54,10 @@ class Forms:
     def covariance(self, spectrum: Array, noise: Array) -> Array:
         """[scale, scale]: of the mean of Sa Sb.
 
-        White noise adds `noise` [3, scale] to the moments; one row stands for three equal ones.
+        White noise adds `noise` [map, scale] to the mean of each map's S^2.
         """
+        if len(noise) > 1:  # the two maps share none
+            noise = np.vstack([np.zeros_like(noise[0]), noise])
         signal = np.zeros(self.offsets.shape)
         signal[self.pairs] = np.concatenate([spectrum @ bins for _, bins in self._bins()])[
             self.which

@@ -1,7 +1,7 @@
 """Uneven times as a geometry. Spectra are constant within bins of frequency 10% wide."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,8 +11,7 @@ import numpy as np
 from ..._base.arrays import Array
 from ..._base.limits import require_memory
 from ..._core.blind import blind
-from ..._core.geometry import Geometry, Smoother, gaussian_pair
-from ..._core.operator import MaskedFilter
+from ..._core.geometry import Factors, Geometry, Smoother, gaussian_pair
 from .exact import Forms
 from .gauss import gauss_sums, translations
 
@@ -143,23 +142,22 @@ class SeriesGeometry(Geometry):
             total += np.bincount(bins, (x * (y[0] if y else x).conj()).real * share, total.size)
         return total * self.multiplicity
 
-    def _forms(self, operator: MaskedFilter, matrices: int) -> Forms | None:
+    def _forms(self, factors: Callable[[int], Factors], matrices: int) -> Forms | None:
         """Explicit matrices, if the curve is short and that many of them are not too large."""
         size = self.times.size
         if size > _MOST_EXACT or 8 * size**2 * matrices > _MOST_EXACT_BYTES:
             return None
         require_memory(8 * size**2 * (matrices + 10), "an exact result", "ask for fewer scales")
-        return Forms(operator, self.times, self._edges)
+        return Forms(self, factors, self.times, self._edges)
 
-    def direct_windows(self, operator: MaskedFilter) -> Array | None:
-        forms = self._forms(operator, self.sigma.size)
+    def direct_windows(self, factors: Callable[[int], Factors]) -> Array | None:
+        forms = self._forms(factors, self.sigma.size)
         return None if forms is None else forms.windows()[None]
 
     def exact_covariance(
-        self, operator: MaskedFilter, spectrum: Array, noise: Array
+        self, factors: Callable[[int], Factors], spectrum: Array, noise: Array
     ) -> Array | None:
-        noise = noise[:1] if (noise == noise[0]).all() else noise
-        forms = self._forms(operator, noise.size)
+        forms = self._forms(factors, (2 * len(noise) - 1) * self.sigma.size)
         return None if forms is None else forms.covariance(spectrum, noise)
 
 
@@ -172,8 +170,8 @@ class SeriesSmoother(Smoother):
         f, g = gauss_sums(self.position, coefficients, translations(self.epsilon, False))
         return f, g
 
-    def adjoint(self, f: Array, g: Array) -> Array:
-        return self(f)[0] + self(g)[1]
+    def adjoint(self, fields: Sequence[Array]) -> Array:
+        return self(fields[0])[0] + self(fields[1])[1]
 
     def squared(self, field: Array) -> Iterator[Array]:
         return iter(gauss_sums(self.position, field, translations(self.epsilon, True)))

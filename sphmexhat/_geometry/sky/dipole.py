@@ -5,6 +5,7 @@ import numpy as np
 from ..._base import healpix
 from ..._base.arrays import Array
 from ..._core.covariance import relative_covariance
+from ..._core.filters import FilterBank
 from ..._core.operator import Field, MaskedFilter
 from .geometry import SkyGeometry
 
@@ -39,5 +40,7 @@ def dipole_excess(
     if not (use & (_squared_amplitude(sky, field) * most > moment / 4)).any():
         return np.zeros(moment.size)
     clean = operator.prepare(values, trends=sky.rings.dipoles(sky.weights, sky.threads))
-    excess = moment / np.maximum(operator.moments(clean)[0], 1e-12 * moment + 1e-300)
+    excess = moment / np.maximum(
+        FilterBank(operator).moments([clean])[0, 0], 1e-12 * moment + 1e-300
+    )
     return np.where(use & (excess > np.maximum(2, np.exp(4.5 * scatter))), excess, 0)

@@ -1,133 +1,22 @@
 """The HEALPix sphere as a geometry."""
 
 import itertools
-import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from ..._base import healpix
-from ..._base.arrays import Array, dot
-from ..._core.geometry import Geometry, gaussian_pair
-from ..._core.operator import MaskedFilter
+from ..._base.arrays import Array
+from ..._core.geometry import Factors
 from ..._core.smooth_spectra import with_remainder
-from .quadrature import Quadrature
-from .rings import Rings, filtered, kernel_product, summed_power
-from .smoother import REACH, SkySmoother, quicker
-
-LEAST_SIGMA = 0.85  # pixels
+from .rings import filtered, kernel_product, summed_power
+from .smoother import SkySmoother, fast_smoother
+from .sphere import Sphere
 
 
-@dataclass(eq=False)
-class SkyGeometry(Geometry):
-    """RING pixels. `sigma` is in radians."""
-
-    iterations: int = 0
-    remove_dipole: bool = False
-    least_rings: int | None = 0
-    """Least number of rings in a coarse grid; None to take no shortcuts."""
-
-    name = "sky"
-    lowest_mode = 2
-    ndim = 2
-
-    @cached_property
-    def nside(self) -> int:
-        return math.isqrt(self.weights.size // 12)
-
-    @property
-    def pixel_area(self) -> float:
-        return 4 * math.pi / self.weights.size
-
-    @cached_property
-    def rings(self) -> Rings:
-        return Rings.healpix(self.nside).occupied(self.weights)
-
-    @cached_property
-    def quadrature(self) -> Quadrature:
-        return Quadrature(self.rings, self.weights)
-
-    @property
-    def k(self) -> Array:
-        return np.sqrt(0.25 + 2 / self.sigma**2) - 0.5
-
-    @cached_property
-    def modes(self) -> Array:
-        return np.arange(3.0 * self.nside)
-
-    @cached_property
-    def angular_modes(self) -> Array:
-        return np.sqrt(self.modes * (self.modes + 1))
-
-    @cached_property
-    def multiplicity(self) -> Array:
-        return (2 * self.modes + 1) / (4 * np.pi)
-
-    def beams(self, sigma: float | Array) -> tuple[Array, Array]:
-        """F and G2 [l]: healpy's Gaussian beams, their difference formed without cancellation."""
-        return gaussian_pair((self.angular_modes * sigma) ** 2 / 2, self.epsilon)
-
-    @cached_property
-    def response(self) -> Array:
-        return self.beams(self.sigma[:, None])[0] ** 2
-
-    @cached_property
-    def _sums(self) -> tuple[float, float]:
-        return dot(self.weights), dot(self.weights, self.weights)
-
-    @property
-    def f_sky(self) -> float:
-        """The kept fraction; for weights, the fraction of equal weights with as many modes."""
-        return self._sums[0] ** 2 / self._sums[1] / self.weights.size
-
-    @property
-    def mean_square_weight(self) -> float:
-        return self._sums[1] / self.weights.size
-
-    @property
-    def volume(self) -> Array:
-        return np.full(self.sigma.size, 4 * np.pi * self.f_sky)
-
-    @property
-    def resolved(self) -> Array:
-        return self.sigma >= LEAST_SIGMA * healpix.pixel_size(self.nside) * (1 - 1e-9)
-
-    @cached_property
-    def diagonal(self) -> bool:
-        return not self.iterations and bool(self.weights.min() == 1)
-
-    @cached_property
-    def trends(self) -> list[Array]:
-        return self.rings.dipoles(self.weights, self.free_threads) if self.remove_dipole else []
-
-    def lmax(self, sigma: float, reach: float = REACH) -> int:
-        narrower = sigma / math.sqrt(1 + self.epsilon)
-        return min(3 * self.nside - 1, math.ceil(reach / narrower) + 2)
-
-    def _iterate(self, first: Array) -> Array:
-        """healpy's Jacobi iterations, on coefficients. The operator is symmetric."""
-        sphere, lmax = Rings.healpix(self.nside), len(first) - 1
-        alm = first
-        for _ in range(self.iterations):
-            again = sphere.adjoint(
-                sphere.synthesis(alm, self.free_threads), lmax, self.free_threads
-            )
-            alm = alm + first - self.pixel_area * again
-        return alm
-
-    def analyse(self, field: Array) -> Array:
-        lmax = 3 * self.nside - 1 if self.iterations else self.lmax(self.sigma.min())
-        alm = self.rings.adjoint(field, lmax, self.free_threads)
-        alm *= self.pixel_area
-        return self._iterate(alm)
-
-    def analyse_adjoint(self, coefficients: Array) -> Array:
-        if self.iterations:
-            coefficients = np.pad(coefficients, (0, 3 * self.nside - len(coefficients)))
-        return self.rings.synthesis(
-            self._iterate(coefficients * self.pixel_area), self.free_threads
-        )
+class SkyGeometry(Sphere):
+    """A scalar field on the sphere."""
 
     def mode_weights(self, a: Array, b: Array, rng: np.random.Generator) -> Array:
         return self.rings.mode_weights(a, b, 3 * self.nside - 1, self.free_threads)
@@ -148,7 +37,7 @@ class SkyGeometry(Geometry):
     def without_iterations(self) -> "SkyGeometry | None":
         return replace(self, iterations=0) if self.iterations else None
 
-    def direct_windows(self, operator: MaskedFilter) -> Array | None:
+    def direct_windows(self, factors: Callable[[int], Factors]) -> Array | None:
         if not self.diagonal:
             return None
         # The pixels alias a little power under the narrowest filters. Modes of equal size and
@@ -182,4 +71,4 @@ class SkyGeometry(Geometry):
         return SkySmoother(self, float(self.sigma[scale]), None, False)
 
     def shortcut(self, scale: int, analysed_mask: Array) -> SkySmoother | None:
-        return None if self.least_rings is None else quicker(self, scale, analysed_mask)
+        return None if self.least_rings is None else fast_smoother(self, scale, analysed_mask)

@@ -4,7 +4,7 @@ import healpy as hp
 import numpy as np
 
 from ..._base.arrays import Array
-from ..._core.operator import Field, MaskedFilter, Terms
+from ..._core.operator import Field, MaskedFilter, MaskFactors
 
 
 def mexican_hat(masked: Array, mask: Array, sigma: float, epsilon: float, iterations: int) -> Array:
@@ -21,10 +21,10 @@ def mexican_hat(masked: Array, mask: Array, sigma: float, epsilon: float, iterat
 class LiteralFilter(MaskedFilter):
     """Filters by the recipe, on the pixels that the fast engine would use."""
 
-    lane_threads = 1  # healpy runs its own
+    concurrent = False  # healpy runs its own threads
 
-    def filtered(self, field: Field, scale: int, terms: Terms) -> Array:
+    def filtered(self, field: Field, scale: int, factors: MaskFactors) -> Array:
         sky = self.geometry
         iterations = getattr(sky, "iterations", 3)
         s = mexican_hat(field.weighted, sky.weights, sky.sigma[scale], sky.epsilon, iterations)
-        return np.where(terms.gain > 0, s, 0)
+        return np.where(factors.gain > 0, s, 0)

@@ -1,10 +1,9 @@
 """The two Gaussians of one scale on the sky, and the shortcuts that a scale and mask allow."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import ducc0
 import numpy as np
@@ -13,12 +12,10 @@ from ..._base import healpix
 from ..._base.arrays import Array
 from ..._core.geometry import Domain, Smoother
 from . import laplacian
+from .quadrature import Quadrature
 from .rings import Rings, filtered, kernel_product, summed_power
+from .sphere import REACH, Sphere
 
-if TYPE_CHECKING:
-    from .geometry import SkyGeometry
-
-REACH = 5.5  # l sigma, beyond which the filter is under 1e-5 of its peak
 _PROXY_REACH = 3.5  # l sigma, up to which the coarse grid gives the windows
 # Points per sigma of the coarse grids. S turns sharply in the middle of a gap a few sigma wide,
 # which only the dense grid follows, so the sparse ones serve masks with few edges. Their errors
@@ -29,9 +26,23 @@ _FEW_EDGES = 0.025  # share of the smoothed mask's power that lies beyond the fi
 # Pixels. Narrower filters reach the band limit, where differences across the rings fall short,
 # and a mask with many edges scatters much power there.
 _BARELY_RESOLVED = 1.5
+_MOST_RINGING = 1.5e-3  # share of the power, up to which the shared transform is good to 1e-4
 
 
-def quicker(sky: "SkyGeometry", scale: int, analysed_mask: Array) -> "SkySmoother | None":
+def _ringing(sky: Sphere, sigma: float, lmax: int) -> float:
+    return float(sky.beams(sigma)[1][lmax]) ** 2 * sky.mean_square_weight
+
+
+def _rings_little(sky: Sphere, sigma: float) -> bool:
+    """Whether the band limit spares the differences across the rings, which err where it rings.
+
+    Dividing by the smoothed mask m amplifies ringing by the weighted mean of 1 / m^2. The
+    weights themselves stand in for m, which they equal except within a pixel or two of an edge.
+    """
+    return _ringing(sky, sigma, sky.lmax(sigma)) * sky.mean_inverse_square_weight < _MOST_RINGING
+
+
+def fast_smoother(sky: Sphere, scale: int, analysed_mask: Array) -> "SkySmoother | None":
     """A smoother on a coarse grid, or with one Legendre transform, if either is accurate."""
     sigma = float(sky.sigma[scale])
 
@@ -53,6 +64,7 @@ def quicker(sky: "SkyGeometry", scale: int, analysed_mask: Array) -> "SkySmoothe
         not sky.iterations
         and laplacian.worthwhile(sky.lmax(sigma), sky.epsilon)
         and bool(sky.resolved[scale])
+        and (count < 0.9 * most or _rings_little(sky, sigma))
         and (sigma > _BARELY_RESOLVED * healpix.pixel_size(sky.nside) or few_edges())
     )
     if count < 0.9 * most:
@@ -66,7 +78,7 @@ class SkySmoother(Smoother):
     If `paired`, its two Gaussians share one Legendre transform.
     """
 
-    def __init__(self, sky: "SkyGeometry", sigma: float, count: int | None, paired: bool) -> None:
+    def __init__(self, sky: Sphere, sigma: float, count: int | None, paired: bool) -> None:
         self.sky, self.sigma = sky, sigma
         self.exact = count is None and not paired
         lmax = sky.lmax(sigma, 6.5 if sky.iterations else REACH)
@@ -76,14 +88,13 @@ class SkySmoother(Smoother):
             self.rings, self.weights = sky.rings, sky.weights
             # A true Gaussian gives each pixel at least its own share. Less is ringing.
             self.own_share = float(sky.pixel_area * sky.multiplicity[: lmax + 1] @ self.g) / 4
-            self.ringing = float(self.g[-1]) ** 2 * sky.mean_square_weight
+            self.ringing = _ringing(sky, sigma, lmax)
         else:
             self.weights = sky.quadrature(count, sky.free_threads)
             self.rings = sphere.occupied(self.weights)
             self.proxy = _Grid(sky, self.rings, self.weights, sky.lmax(sigma, _PROXY_REACH))
         self.pair = None
         if paired:
-            self.ringing *= 20  # the differences err where the kernel rings, so give up sooner
             self.pair = laplacian.LaplacianPair(sphere, self.rings, sigma, sky.epsilon, self.g)
 
     def __call__(self, coefficients: Array) -> tuple[Array, Array]:
@@ -97,8 +108,8 @@ class SkySmoother(Smoother):
             )
         return f, g
 
-    def adjoint(self, f: Array, g: Array) -> Array:
-        a, b = (self.rings.adjoint(x, self.f.size - 1, self.sky.free_threads) for x in (f, g))
+    def adjoint(self, fields: Sequence[Array]) -> Array:
+        a, b = (self.rings.adjoint(x, self.f.size - 1, self.sky.free_threads) for x in fields)
         return filtered(a, self.f) + filtered(b, self.g)
 
     def squared(self, field: Array) -> Iterator[Array]:
@@ -116,7 +127,7 @@ class SkySmoother(Smoother):
 class _Grid(Domain):
     """A coarse grid in place of the pixels, for fields and modes that it resolves."""
 
-    sky: "SkyGeometry"
+    sky: Sphere
     rings: Rings
     weights: Array
     lmax: int
@@ -124,7 +135,8 @@ class _Grid(Domain):
     @cached_property
     def trends(self) -> list[Array]:
         sky = self.sky
-        return self.rings.dipoles(self.weights, sky.free_threads) if sky.remove_dipole else []
+        count = math.isqrt(self.weights.size // 2)
+        return [Quadrature(sky.rings, trend)(count, sky.free_threads) for trend in sky.trends]
 
     def analyse_adjoint(self, coefficients: Array) -> Array:
         return self.rings.synthesis(coefficients * self.sky.pixel_area, self.sky.free_threads)

@@ -1,0 +1,117 @@
+"""Options that the one-call functions share: how they are passed on, and what they mean."""
+
+from collections.abc import Callable
+from inspect import cleandoc
+from typing import Any, TypeVar
+
+T = TypeVar("T", bound=Callable[..., Any])
+
+# A one-off spectrum streams through the scales, and keeps the mask's work only if it is small.
+ONE_OFF_CACHE = "256 MiB"
+
+_CALL = ("other", "noise", "other_noise", "theory", "debias")
+
+_TEXTS = {
+    "call": """
+other
+    A second field, for a cross-spectrum on the samples that both have.
+noise
+    The variance of a sample, as one number or one for each; on the sky also an N_l or a level
+    like "30 uK arcmin". It is subtracted, and counted in the errors. In a cross-spectrum it is
+    independent between the fields and only enters the errors.
+other_noise
+    The same for `other`, if it differs.
+theory
+    A model spectrum. It is filtered into `Spectrum.theory`, and sets the errors.
+debias
+    Remove the mask's bias, with the theory's shape if there is one.
+""",
+    "sky": """
+nside
+    That of the maps. It is needed only where there is no map or mask to take it from.
+sigma, ell
+    The scales, as angles or as multipoles. The default suits the pixels, beam and mask.
+fwhm, beam
+    The map's beam, as an angle or as B_l (an array or a path).
+other_fwhm, other_beam
+    The same for the second map of a cross-spectrum, if it differs.
+pixwin
+    Whether the map carries the pixel window.
+nest
+    The order of arrays, in and out, and of files that state none. Arrays are RING by default.
+unit
+    Maps are converted to this unit, or taken to be in it if they have none.
+remove_dipole
+    Fit a dipole on the kept pixels, and subtract it.
+iter
+    Iterations of the harmonic analysis. The healpy engine uses healpy's 3 in place of 0.
+engine
+    "fast", or "healpy" for the paper's recipe written out with `healpy.smoothing`.
+threads
+    By default all usable cores, capped by OMP_NUM_THREADS.
+""",
+    "grid": """
+k, sigma
+    The scales: wavenumbers, without 2 pi, or widths. Bare numbers are in the spacing's unit.
+spacing
+    One step, one for each axis in array order, or "wcs". The default is 1, or the WCS if the
+    scales have a unit.
+periodic
+    Whether the grid wraps round. Otherwise the outside is a gap.
+oversize
+    Models are fields in a periodic box this many times the data's size, which sets how much power
+    leaks in from larger scales in `expected`. The default is 2, or 10 in one dimension.
+fwhm, psf
+    A Gaussian PSF's width, or an image of the PSF on the same pixels.
+other_fwhm, other_psf
+    The same for the second image of a cross-spectrum, if it differs.
+include, exclude
+    DS9 region files, whose shapes are kept or removed.
+unit
+    Images are converted to this unit, or taken to be in it if they have none.
+threads
+    By default all usable cores, capped by OMP_NUM_THREADS.
+""",
+    "series": """
+k, sigma
+    The scales: frequencies or widths. Bare numbers are in the unit of `time`.
+min_neighbours
+    A point counts toward a scale only with this many others within 4 sigma.
+norm
+    "two-sided", "one-sided" (twice that) or "fractional-rms" (one-sided, over the squared mean).
+    Models and simulations use the same convention.
+magnitudes
+    Convert the data and their errors from magnitudes m to fluxes 10^(-0.4 m).
+k_max
+    Models have no power above this frequency, so it sets how much aliasing `expected` shows. The
+    default is the Nyquist frequency of the densest seven times.
+""",
+    "work": """
+epsilon
+    The two Gaussians' variances are sigma^2 divided and multiplied by 1 + epsilon.
+cache
+    Memory for the mask's work, such as "2 GiB"; None is 4 GiB. What does not fit is redone.
+progress
+    Show progress bars.
+""",
+}
+
+
+def documented(function: T) -> T:
+    """Replace each line like `{sky}` in a docstring by the description of those options."""
+    text = cleandoc(function.__doc__ or "")
+    for name, options in _TEXTS.items():
+        text = text.replace(f"{{{name}}}", options.strip())
+    function.__doc__ = text
+    return function
+
+
+def options_in(arguments: dict[str, Any], *own: str) -> dict[str, Any]:
+    """The options that a function passes on: its `locals()` on entry, less its `own` arguments."""
+    return {name: value for name, value in arguments.items() if name not in ("self", *own)}
+
+
+def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The options of a one-off estimator, and those of its call."""
+    build = {"cache": ONE_OFF_CACHE, **options}
+    return build, {name: build.pop(name) for name in _CALL if name in build}

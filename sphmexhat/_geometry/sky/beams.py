@@ -1,0 +1,25 @@
+"""What an instrument and the pixels do to the sky."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..._base import healpix
+from ..._base.arrays import Array
+from .pixwin import pixel_window
+
+
+def transfer(options: Mapping[str, Any]) -> Array:
+    """[map, l]: beam times pixel window for both maps, from the options in a result's meta.
+
+    A tabulated beam is zero beyond its end. The second map has the first's, unless it has its own.
+    """
+    size, beams = 3 * options["nside"], []
+    own = options["other_fwhm_deg"] is not None or options["other_beam"] is not None
+    for prefix in ("", "other_" * own):
+        beam, degrees = options[f"{prefix}beam"], options[f"{prefix}fwhm_deg"] or 0
+        beam = healpix.gauss_beam(math.radians(degrees), size - 1) if beam is None else beam
+        beams.append(np.pad(beam, (0, size - len(beam))))
+    return np.array(beams) * (pixel_window(options["nside"]) if options["pixwin"] else 1)

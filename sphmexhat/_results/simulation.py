@@ -1,0 +1,109 @@
+"""The result of a run of simulations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import astropy.units as u
+import numpy as np
+from astropy.table import Column, Table
+
+from .._base.arrays import Array, ratio
+from .._base.types import PathLike
+from .._io.results import read_table
+from .base import Result
+from .figures import scale_label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation(Result):
+    """Spectra of simulated fields. It prints as a validation table.
+
+    Attributes
+    ----------
+    power
+        [realisation, scale], with noise subtracted.
+    mean, covariance, scatter
+        Over the realisations.
+    theory, expected, error
+        [scale]: the predictions. `expected` needs the windows, and is computed on first use.
+    """
+
+    sigma: u.Quantity
+    k: Array
+    power: Array
+    theory: Array
+    error: Array
+    unit: u.UnitBase
+    meta: dict[str, Any]
+    _expect: Callable[[], Array] = field(repr=False)
+
+    @cached_property
+    def expected(self) -> Array:
+        return self._expect()
+
+    @property
+    def mean(self) -> Array:
+        return self.power.mean(axis=0)
+
+    @property
+    def covariance(self) -> Array:
+        residual = self.power - self.mean
+        return ratio(residual.T @ residual, len(residual) - 1)
+
+    @property
+    def scatter(self) -> Array:
+        return np.sqrt(self.covariance.diagonal())
+
+    def to_table(self) -> Table:
+        """Mean and scatter beside their predictions, one row a scale."""
+        table = Table({"sigma": self.sigma}, meta=dict(self.meta))
+        table["ell" if self.meta["geometry"] == "sky" else "k"] = self.k
+        for name in ("mean", "theory", "expected", "scatter", "error"):
+            table[name] = Column(getattr(self, name), unit=self.unit)
+        table["mean_over_expected"] = ratio(self.mean, self.expected)
+        table["sampling_error"] = ratio(self.scatter / np.sqrt(len(self.power)), self.expected)
+        table["scatter_over_error"] = ratio(self.scatter, self.error)
+        return table
+
+    def _stored(self) -> Table:
+        table = self.to_table()
+        table["power"] = Column(self.power.T, unit=self.unit)
+        return table
+
+    def _title(self) -> str:
+        return f"{len(self.power)} realisations"
+
+    @classmethod
+    def read(cls, path: PathLike) -> "Simulation":
+        """Read an ECSV, FITS or JSON file made by `write`."""
+        with read_table(path, "Simulation") as table:
+            return cls(
+                sigma=table["sigma"].quantity,
+                k=np.array(table["ell" if table.meta["geometry"] == "sky" else "k"], float),
+                power=np.array(table["power"], float).reshape(len(table), -1).T,
+                theory=np.array(table["theory"], float),
+                error=np.array(table["error"], float),
+                unit=table["mean"].quantity.unit,
+                meta=dict(table.meta),
+                _expect=np.array(table["expected"], float).copy,
+            )
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Plot mean and scatter over their predictions."""
+        from .._plot.spectra import plot_simulation
+
+        return plot_simulation(
+            self.k,
+            self.power,
+            self.scatter,
+            self.expected,
+            self.theory,
+            self.error,
+            scale_label(self.meta, self.sigma),
+            ax,
+        )
