@@ -21,9 +21,9 @@ if TYPE_CHECKING:
     from ._estimators.series_groups import series_spectra as series_spectra
     from ._estimators.sky import (
         SkyEstimator as SkyEstimator,
-        simulate_sky as simulate_sky,
         sky_spectrum as sky_spectrum,
     )
+    from ._estimators.sky_simulation import simulate_sky as simulate_sky
     from ._geometry.sky.pixwin import pixel_window as pixel_window
     from ._io.curves import (
         read_light_curve as read_light_curve,
@@ -62,7 +62,8 @@ _MODULES = {
     "_estimators.series_groups": ("series_spectra",),
     "_results.simulation": ("Simulation",),
     "_studies.anafast": ("compare_anafast",),
-    "_estimators.sky": ("SkyEstimator", "simulate_sky", "sky_spectrum"),
+    "_estimators.sky": ("SkyEstimator", "sky_spectrum"),
+    "_estimators.sky_simulation": ("simulate_sky",),
     "_geometry.sky.pixwin": ("pixel_window",),
     "_results.hemispheres": ("Hemispheres",),
     "_studies.regions": ("hemispheres", "region_spectra"),

@@ -11,7 +11,7 @@ from .._base.errors import InputError
 from .._io.output import FIGURE_ENDINGS, MAP_ENDINGS, TABLE_ENDINGS, atomic, check_output, ending_of
 from .executors import open_executor
 
-_MODULES = {"grid": "cartesian", "series": "cartesian"}
+_MODULES = {"grid": "cartesian", "series": "cartesian", "hemispheres": "studies"}
 _OUTPUTS = ("output", "plot", "checkpoint")
 
 

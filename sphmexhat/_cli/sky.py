@@ -8,15 +8,12 @@ import numpy as np
 
 from .. import masks
 from .._base.errors import InputError
-from .._base.frames import sky_coordinates
 from .._base.units import parse_unit
 from .._estimators.sky import SkyEstimator, one_off
 from .._io import maps
 from .._io.spectra import load_cl, planck_cl, read_beam
-from .._studies import regions
 from .._studies.anafast import with_anafast
 from .._studies.demo import paper_experiment
-from .._studies.scan import scan_hemispheres
 from .shared import fitted, number_or_text, only_with, picked
 
 _READING = ("column", "hdu", "ordering", "frame", "nside")
@@ -68,7 +65,7 @@ def _options(args: Namespace) -> dict[str, Any]:
     return picked(args, *names, "progress") | {"beam": beam, "pixwin": not args.no_pixwin}
 
 
-def _inputs(args: Namespace) -> tuple[Any, Any, dict[str, Any]]:
+def sky_inputs(args: Namespace) -> tuple[Any, Any, dict[str, Any]]:
     """The map, the mask and the options of `sky_spectrum`."""
     only_with(
         args, args.cross, "--cross", "cross_fwhm", "cross_beam", "cross_noise", "cross_noise_cl"
@@ -85,46 +82,16 @@ def _inputs(args: Namespace) -> tuple[Any, Any, dict[str, Any]]:
     return loaded, _read(args, args.mask, "mask_", nside=loaded.nside), options
 
 
-def _run(args: Namespace) -> dict[str, Any]:
+def run_options(args: Namespace) -> dict[str, Any]:
     return picked(args, "seed", "executor", "worker_threads", "checkpoint")
 
 
 def sky(args: Namespace) -> list[Any]:
     only_with(args, args.theory or args.fit != "amplitude", "--theory", "fit")
-    loaded, weights, options = _inputs(args)
+    loaded, weights, options = sky_inputs(args)
     estimator, loaded, call = one_off(loaded, weights, options)
     spectrum = with_anafast(estimator, loaded, call) if args.anafast else estimator(loaded, **call)
     return [spectrum, *fitted(args, estimator, spectrum, options["theory"])]
-
-
-def hemispheres(args: Namespace) -> list[Any]:
-    simulated = args.count is not None
-    only_with(args, args.scan, "--scan", "axes", "radius", "count")
-    only_with(args, args.theory, "--theory", "count")
-    only_with(args, simulated, "--count", "checkpoint", "workers", "dask", "mpi")
-    only_with(args, simulated or not args.scan, "--count in a scan", "axis", "theory")
-    only_with(args, args.axis, "--axis", "axis_frame")
-    only_with(args, not args.regions, "two halves, not --regions", "axis", "scan", "symmetric")
-    loaded, weights, options = _inputs(args)
-    axis = args.axis
-    if args.axis_frame is not None:
-        axis = sky_coordinates(axis[0], axis[1], args.axis_frame)
-    if args.regions:
-        return [regions.region_spectra(loaded, weights, regions=args.regions, **options)]
-    if not args.scan:
-        return [
-            regions.hemispheres(loaded, weights, axis=axis, symmetric=args.symmetric, **options)
-        ]
-    theory = options.pop("theory")
-    options |= {
-        name: value for name, value in picked(args, "axes", "radius").items() if value is not None
-    }
-    scan = scan_hemispheres(loaded, weights, symmetric=args.symmetric, **options)
-    return (
-        [scan.significance(theory, args.count, axis=axis, **_run(args)), scan]
-        if simulated
-        else [scan]
-    )
 
 
 def simulate(args: Namespace) -> list[Any]:
@@ -137,7 +104,7 @@ def simulate(args: Namespace) -> list[Any]:
     )
     return [
         estimator.simulate(
-            theory, args.count, noise=_noise(args.noise, args.noise_cl), **_run(args)
+            theory, args.count, noise=_noise(args.noise, args.noise_cl), **run_options(args)
         )
     ]
 

@@ -12,7 +12,6 @@ from .._base import healpix
 from .._base.arrays import Array
 from .._base.errors import InputError, warn
 from .._base.frames import common_frame
-from .._base.limits import whole_number
 from .._base.samples import either, is_path
 from .._base.skymap import SkyMap
 from .._base.types import (
@@ -180,33 +179,3 @@ def sky_spectrum(
     """
     estimator, loaded, call = one_off(sky, mask, options_in(locals(), "sky", "mask"))
     return estimator(loaded, **call)
-
-
-def simulate_sky(
-    cl: ModelLike,
-    nside: int,
-    *,
-    fwhm: AngleLike | None = None,
-    beam: MapLike | None = None,
-    pixwin: bool = True,
-    seed: int = 0,
-) -> Array:
-    """A Gaussian RING map with a beam and the pixel window. Unlike `synfast`, it never downloads.
-
-    `cl` is C_l from l = 0, or a path; it must reach l = 3 nside - 1.
-
-    Examples
-    --------
-    >>> import sphmexhat as smh
-    >>> smh.simulate_sky(smh.planck_cl(), 16, fwhm="5deg", seed=1).shape
-    (3072,)
-    """
-    pipeline = SkyPipeline(nside=nside, sigma="20deg", fwhm=fwhm, beam=beam, pixwin=pixwin)
-    table = pipeline.load_model(cl)
-    if table.gaps is not None or (table.values < 0).any():
-        raise InputError(
-            f"cl must be zero or more at every l up to {3 * nside - 1}: extend it, with zeros if "
-            "it has no power there"
-        )
-    rng = np.random.default_rng(whole_number(seed, "seed", 0))
-    return pipeline.geometry.draw(table.values * pipeline.transfer[0, 0] ** 2, rng)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import masks
 from .._base.arrays import Array
-from .._estimators.sky import simulate_sky
+from .._estimators.sky_simulation import simulate_sky
 from .._io.spectra import planck_cl
 from .._results.figures import chart_of
 from .._results.hemispheres import Hemispheres
