@@ -303,3 +303,9 @@ def test_simulated_sky_has_its_spectrum(cl):
     modes = 2 * np.arange(2, 128) + 1
     ratio = np.average(hp.anafast(sky)[2:128] / (cl[:192] * window**2)[2:128], weights=modes)
     assert abs(ratio - 1) < 3.5 * np.sqrt(2 / modes.sum())
+
+
+def test_an_observed_spectrum_is_not_smoothed_twice(cl):
+    sky = smh.simulate_sky(cl, 64, fwhm="2deg")
+    est = smh.SkyEstimator(nside=64, sigma=[2, 5] * u.deg, fwhm="2deg")
+    assert_allclose(est.theory(hp.anafast(sky, iter=0), observed=True), est(sky).cl, rtol=1e-6)

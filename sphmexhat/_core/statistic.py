@@ -144,6 +144,13 @@ class Statistic(ABC):
         return result.reshape(-1, result[0, 0].size)
 
     @property
+    def observed_passband(self) -> Array:
+        """The `passband` for a spectrum that already carries the beam and the pixel window."""
+        beams = np.tile(self.components.select(self.beams), len(self.components.source_pairs))
+        beams = np.repeat(beams, self.k.size, axis=0)
+        return ratio(self.passband * np.sign(beams), np.abs(beams), 0)
+
+    @property
     def reliable(self) -> Array:
         """For each power. Valid after a measurement."""
         outputs, usable, rows = self.components.outputs, self.usable, []

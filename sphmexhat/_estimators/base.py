@@ -103,13 +103,16 @@ class Estimator:
             gaps.append(pipeline.unflatten(factors.gain == 0))
         return np.ma.masked_array(values, gaps)
 
-    def theory(self, model: ModelLike, *, cross: bool = False) -> Array:
+    def theory(self, model: ModelLike, *, cross: bool = False, observed: bool = False) -> Array:
         """[scale]: a model spectrum through the filter and the beam's weights, with no mask.
 
         `model` is an array on `modes` (C_l from l = 0), a Quantity, a path or a function of k.
-        With `cross`, the two fields' beams are used.
+        With `cross`, the two fields' beams are used. `observed` says that the spectrum already
+        carries the beam and the pixel window, as that of `healpy.anafast` does.
         """
-        return self.pipeline.statistic(cross).passband @ self.pipeline.model(model)
+        statistic = self.pipeline.statistic(cross)
+        passband = statistic.observed_passband if observed else statistic.passband
+        return passband @ self.pipeline.model(model)
 
     def windows(self, *, precision: float | None = None, cross: bool = False) -> Array:
         """[scale, mode]: the matrix that turns a spectrum on `modes` into the mean measurement.
