@@ -75,7 +75,7 @@ def test_ways_of_saving_one_table(file, content):
         ("just words\n", "no rows of numbers"),
         (PLAIN + "4,5", "line 5: 2 cells"),
         (PLAIN.replace("1.5,1234.5,", "1.5,"), "line 2: 2 cells"),
-        (PLAIN.replace("-7", "<7"), "line 4: '<7' is not a number"),
+        (PLAIN.replace("-7", "~7"), "line 4: '~7' is not a number"),
         (PLAIN.replace("1234.5", "12x4"), "line 2: '12x4'"),
         ("time;flux\n1;1,234\n2;5,678\n", "decimals or thousands"),
         ("time,flux\n01/02/2024,1\n02/02/2024,2\n", "no ISO date"),

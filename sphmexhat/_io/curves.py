@@ -1,6 +1,7 @@
-"""Light curves in text, CSV, QDP and OGIP FITS files."""
+"""Light curves in text, CSV, QDP and FITS files."""
 
-import re
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
@@ -13,107 +14,26 @@ from .._base.arrays import Array
 from .._base.errors import InputError, warn
 from .._base.types import PathLike
 from .._base.units import Unit, header_unit
-from .columns import Columns, read_columns
+from . import curve_flags, ogip
+from .columns import Columns, chosen_names, read_columns
+from .curve_columns import JULIAN, KNOWN, TIME, Layout, choose_columns, is_magnitude
+from .curve_flags import Cause
 from .files import Choice
+from .missions import Mission, mission_of
 from .numbers import ISO_DATE, MISSING, OTHER_DATE
 
-_DAYS = ("mjd", "jd", "hjd", "bjd", "bjdtdb", "obsmjd", "mjdobs", "hmjd")
-_TIME = ("time", *_DAYS, "t", "date", "dateobs", "datetime", "timestamp", "epoch")
-_FLUX = (
-    "netrate",
-    "flux",
-    "rate",
-    "rate1",
-    "countrate",
-    "counts",
-    "luminosity",
-    "lum",
-    "value",
-    "y",
-)
-_MAGNITUDE = ("mag", "magnitude")
-_ERROR = ("error", "err", "errors", "error1", "errrate", "staterr", "uncertainty", "sigma", "dy")
-_MIXERS = ("fid", "band", "filter", "filtercode", "passband", "oid", "object", "objectid", "block")
+_BANDS = ("fid", "band", "filter", "filtercode", "passband", "photfilter", "filt", "flt")
+_SOURCES = ("oid", "object", "objectid", "starname", "asassnid", "sourceid", "block")
 _MJD_ZERO = datetime(1858, 11, 17)
+_JD_OF_MJD_ZERO = 2400000.5
 
 
 class LightCurve(NamedTuple):
     """Arrays, or Quantities where the file gives units. Missing values are NaN."""
 
-    time: Any
-    flux: Any
-    error: Any
-
-
-@dataclass(frozen=True)
-class _Layout:
-    time: int
-    flux: int
-    errors: list[int]
-    """None, one, or the upper and the lower."""
-
-
-def _qdp_layout(table: Columns) -> _Layout | None:
-    """From the commands that say which vectors have one error column, or two."""
-    commands = re.findall(r"READ((?:[ \t]+(?:[ST]\w*|\d+))+)", table.preamble, re.IGNORECASE)
-    extra, width = {}, 0
-    for word in " ".join(commands).upper().split():
-        if word.isdecimal():
-            extra[int(word)] = width
-        else:
-            width = 1 if word.startswith("S") else 2
-    flux = 1 + extra.get(1, 0)
-    errors = list(range(flux + 1, flux + 1 + extra.get(2, 0)))
-    return _Layout(0, flux, errors) if extra and flux + len(errors) < len(table.data) else None
-
-
-def _error_columns(table: Columns, flux: int) -> list[int]:
-    name = table.bare[flux]
-    for upper, lower in (("pos", "neg"), ("errpos", "errneg"), ("errhi", "errlo")):
-        pair = [table.find([name + side]) for side in (upper, lower)]
-        if pair[0] is not None and pair[1] is not None:
-            return [pair[0], pair[1]]
-    own = [name + end for end in ("err", "error", "unc", "sigma", "e")]
-    own += [start + name for start in ("e", "err", "d", "sigma")]
-    found = table.find([*own, "sigma" + name.removeprefix("mag"), *_ERROR])
-    return [] if found is None else [found]
-
-
-def _layout(table: Columns, time: Choice, flux: Choice, error: Any, magnitudes: bool) -> _Layout:
-    path, count = table.path, len(table.data)
-    values = (*_MAGNITUDE, *_FLUX) if magnitudes else (*_FLUX, *_MAGNITUDE)
-    first = table.find(_TIME) if time is None else table.index(time)
-    second = table.find(values) if flux is None else table.index(flux)
-    errors = [] if second is None or not table.bare[second] else _error_columns(table, second)
-    if first is None or second is None:
-        guess = _qdp_layout(table)
-        if guess is None and count in (2, 3) and first in (None, 0) and second in (None, 1):
-            guess = _Layout(0, 1, [2][: count - 2])
-            if any(table.names):
-                warn(
-                    f"{path}: {', '.join(table.names)} are taken as time, flux and error, in order"
-                )
-        if guess is None:
-            listing = ", ".join(table.names) if any(table.names) else f"0 to {count - 1}"
-            raise InputError(
-                f"{path} does not show which columns hold time and flux: choose from {listing} "
-                "with time=, flux= and error= (--time, --flux, --error)"
-            )
-        errors = guess.errors if second in (None, guess.flux) else errors
-        first, second = (
-            guess.time if first is None else first,
-            guess.flux if second is None else second,
-        )
-    if error is not None:
-        errors = [] if error is False else [table.index(error)]
-    elif not errors and count > 2:
-        warn(
-            f"{path}: no error column is known, so noise is not subtracted; "
-            "choose with error= (--error)"
-        )
-    if len({first, second, *errors}) < 2 + len(errors):
-        raise InputError(f"{path}: one column is chosen twice; check time=, flux= and error=")
-    return _Layout(first, second, errors)
+    time: Array | u.Quantity
+    flux: Array | u.Quantity
+    error: Array | u.Quantity | None
 
 
 def _days(table: Columns, cells: list[str]) -> Array:
@@ -141,43 +61,157 @@ def _with_unit(values: Array, unit: Unit | None) -> Any:
     return values if unit is None else values * unit
 
 
-def _curve(table: Columns, layout: _Layout, pool: bool) -> LightCurve:
-    for name in () if pool else _MIXERS:
-        if name in table.bare and (kinds := np.unique(table.data[table.bare.index(name)])).size > 1:
-            raise InputError(
-                f"{table.path} mixes {kinds.size} values of {name}: part them with --group-by "
-                f"{name} or read_light_curves, or take them as one curve with pool=True (--pool)"
+@dataclass(frozen=True)
+class _Reader:
+    """A table, or some of its rows, and how to make a curve of it."""
+
+    table: Columns
+    mission: Mission
+    layout: Layout
+    pool: bool
+    keep_flagged: bool
+    source: str
+    """What messages call these rows."""
+
+    def _unit(self, index: int, default: Any = None) -> Unit | None:
+        stated = (
+            self.table.units[index] or default or self.mission.units.get(self.table.bare[index])
+        )
+        return header_unit(stated, str(self.table.path), "the values have none")
+
+    def _times(self) -> tuple[Array, Unit | None]:
+        table, index = self.table, self.layout.time or 0
+        stated = table.header.get("TIMEUNIT")
+        column = table.data[index]
+        cells = [str(cell) for cell in column] if column.dtype.kind in "OU" else []
+        if any(ISO_DATE.fullmatch(cell) or OTHER_DATE.fullmatch(cell) for cell in cells[:50]):
+            return _days(table, cells), u.day
+        if column.shape[1:] == (2,) and table.units[index] == "d":  # a Time, as astropy writes it
+            return (column[:, 0] - _JD_OF_MJD_ZERO) + column[:, 1], u.day
+        labels = (table.bare[index], str(table.units[index] or stated).strip().lower())
+        unit = u.day if any(map(JULIAN.fullmatch, labels)) else self._unit(index, stated)
+        times = table.numbers(index)
+        is_uneven = table.header and "timedel" in table.bare
+        return times + (ogip.to_centres(table, unit) if is_uneven else 0), unit
+
+    def _refuse_mixture(self) -> None:
+        table, bands = self.table, (*self.mission.bands, *_BANDS)
+        for name in (name for name in (*bands, *_SOURCES) if name in table.bare):
+            index = table.bare.index(name)
+            if (kinds := np.unique(table.data[index])).size > 1:
+                pick = "choose one with read_light_curve(band=) or --band, " * (name in bands)
+                raise InputError(
+                    f"{self.source} mixes {kinds.size} values of {table.names[index]} "
+                    f"({', '.join(map(str, kinds[:8]))}): {pick}part them with read_light_curves "
+                    f"or --group-by {table.names[index]}, or take them as one curve with "
+                    "read_light_curve(pool=True) or --pool"
+                )
+
+    def _errors(self, flux: Array) -> Array | None:
+        if self.layout.is_poisson:
+            return np.sqrt(flux)
+        bars = [self.table.numbers(index) for index in self.layout.errors]
+        if bars and not np.isfinite(bars).any():
+            warn(f"{self.source}: every error is missing, so noise is not subtracted")
+            return None
+        return None if not bars else bars[0] if len(bars) == 1 else np.abs(bars).mean(axis=0)
+
+    def _causes(
+        self, time: Array, unit: Unit | None, flux: Array, error: Array | None
+    ) -> Iterator[Cause]:
+        table, mission, index = self.table, self.mission, self.layout.flux
+        yield from curve_flags.flagged(table, index, mission)
+        are_magnitudes = is_magnitude(table, index, mission)
+        yield "that hold placeholders", curve_flags.placeholders(flux, error, are_magnitudes)
+        if not are_magnitudes and {"mag", "magerr"} <= set(table.bare):
+            yield "that are limits", curve_flags.undetected(table)
+        if are_magnitudes and mission.signed_magnitudes:
+            yield "whose flux is negative", flux < 0
+        if len(self.layout.errors) == 2 and error is not None and (error > 0).any():
+            yield "that are limits", error == 0  # as Swift's products mark them
+        is_centred = "timedel" in table.bare
+        yield (
+            "outside the GTIs",
+            ogip.outside_good_times(
+                table,
+                time if is_centred else time + ogip.to_centres(table, unit),
+                unit,
+                is_counts=table.bare[index] == "counts",
+            ),
+        )
+
+    def _left_out(self, causes: list[Cause], valid: Array) -> Array:
+        """The rows that any cause names, each counted under the first."""
+        dropped, counts = np.zeros(valid.size, bool), dict.fromkeys((why for why, _ in causes), 0)
+        for why, rows in causes:
+            counts[why] += int(np.sum(rows & valid & ~dropped))
+            dropped |= rows & valid
+        if dropped.any():
+            listing = ", ".join(f"{count} {why}" for why, count in counts.items() if count)
+            warn(
+                f"{self.source}: {dropped.sum()} of {valid.size} rows are left out ({listing}); "
+                "keep them with read_light_curve(keep_flagged=True) or --keep-flagged"
             )
-    source, column = str(table.path), table.data[layout.time]
-    cells = [str(cell) for cell in column] if column.dtype.kind in "OU" else []
-    if any(ISO_DATE.fullmatch(cell) or OTHER_DATE.fullmatch(cell) for cell in cells[:50]):
-        time = _days(table, cells) * u.day
-    else:
-        stated = table.units[layout.time] or table.header.get("TIMEUNIT")
-        in_days = table.bare[layout.time] in _DAYS or str(stated).lower() in _DAYS
-        time = _with_unit(
-            table.numbers(layout.time), u.day if in_days else header_unit(stated, source)
-        )
-    flux, unit = table.numbers(layout.flux), header_unit(table.units[layout.flux], source)
-    exposed = np.ones(flux.size)
-    for name in ("fracexp", "exposure") if table.header else ():  # OGIP: empty bins are gaps
-        if name in table.bare:
-            share = table.numbers(table.bare.index(name))
-            flux[~(share > 0)] = np.nan
-            if table.bare[layout.flux] == "counts":  # as if in the best-exposed bin
-                exposed = np.where(share > 0, share / np.nanmax(share, initial=1e-300), 1)
-    error = None
-    if layout.errors:
-        bars = [table.numbers(index) for index in layout.errors]
-        sizes = bars[0] if len(bars) == 1 else np.abs(bars).mean(axis=0)
-        error = _with_unit(
-            sizes / exposed, header_unit(table.units[layout.errors[0]], source) or unit
-        )
-    return LightCurve(time, _with_unit(flux / exposed, unit), error)
+        return dropped
+
+    def curve(self) -> LightCurve:
+        if not self.pool:
+            self._refuse_mixture()
+        index = self.layout.flux
+        time, time_unit = self._times()
+        table, limits = curve_flags.without_marks(self.table, index)
+        flux = table.numbers(index)
+        error = self._errors(flux)
+        if flux.size != time.size or (error is not None and error.size != time.size):
+            raise InputError(f"{self.source} has columns of different lengths: check it")
+        if (exposure := ogip.exposures(table)) is not None:
+            flux[~(exposure > 0)] = np.nan  # an empty bin is a gap, and never data
+        if not self.keep_flagged:
+            causes = [("that are limits", limits), *self._causes(time, time_unit, flux, error)]
+            dropped = self._left_out(causes, np.isfinite(flux))
+            for values in (flux, *([] if error is None else [error])):
+                values[dropped] = np.nan
+        if exposure is not None and table.bare[index] == "counts":  # as in the best-exposed bin
+            share = np.where(exposure > 0, exposure / np.nanmax(exposure, initial=1e-300), 1)
+            flux, error = flux / share, None if error is None else error / share
+        unit = self._unit(index)
+        if error is not None:
+            own = self._unit(self.layout.errors[0]) if self.layout.errors else None
+            error = _with_unit(error, own or unit)
+        return LightCurve(_with_unit(time, time_unit), _with_unit(flux, unit), error)
 
 
-def _read(path: PathLike, hdu: Choice) -> Columns:
-    return read_columns(path, (*_TIME, *_FLUX, *_MAGNITUDE, *_ERROR, *_MIXERS), hdu)
+def _in_band(table: Columns, mission: Mission, band: str | int) -> Columns:
+    if (index := table.find((*mission.bands, *_BANDS))) is None:
+        raise InputError(
+            f"{table.path} has no column of bands: drop band=, or name the column to part the "
+            "rows by in read_light_curves or --group-by"
+        )
+    labels = np.char.strip(table.data[index].astype(str))
+    if not (chosen := labels == str(band)).any():
+        raise InputError(
+            f"{table.path} has no band {band!r}: choose from {', '.join(np.unique(labels)[:40])}"
+        )
+    return table.rows(chosen)
+
+
+def _reader(
+    path: PathLike,
+    hdu: Choice,
+    band: str | int | None,
+    *,
+    pool: bool,
+    keep_flagged: bool,
+    **choices: Any,
+) -> _Reader:
+    named = chosen_names(*(choices[key] for key in ("time", "flux", "error")))
+    table = read_columns(path, (*KNOWN, *_BANDS, *_SOURCES), hdu, (*TIME, *named))
+    mission = mission_of(table)
+    layout = choose_columns(table, mission, **choices)
+    if layout.time is None:  # each row keeps its time when others are taken away
+        table, layout = ogip.with_even_times(table), replace(layout, time=len(table.data))
+    table = table if band is None else _in_band(table, mission, band)
+    return _Reader(table, mission, layout, pool, keep_flagged, str(path))
 
 
 def read_light_curve(
@@ -187,36 +221,51 @@ def read_light_curve(
     flux: Choice = None,
     error: Choice | bool = None,
     hdu: Choice = None,
+    band: str | int | None = None,
     magnitudes: bool = False,
     pool: bool = False,
+    keep_flagged: bool = False,
 ) -> LightCurve:
-    """Read (time, flux, error) from a text, CSV, QDP or OGIP FITS file.
+    r"""Read (time, flux, error) from a text, CSV, QDP or FITS file.
+
+    The conventions of OGIP, Kepler, TESS, ZTF, ASAS-SN, ATLAS and the AAVSO are known.
 
     Parameters
     ----------
     time, flux, error, hdu
         A name, or a number from 0. Usual names are found without help. `error=False` reads none.
+    band
+        Read only the rows of this band or filter, spelled as the file spells it.
     magnitudes
         Prefer a column of magnitudes to one of fluxes. It is not converted here.
     pool
         Accept a file that mixes bands or objects as one curve.
+    keep_flagged
+        Keep flagged rows, limits, placeholders such as 99.99 and bins outside the GTIs. By
+        default their fluxes become NaN, and a warning counts them.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "curve.csv")
+    ...     _ = path.write_text("mjd,mag,magerr,band\n1,15.1,0.1,g\n2,14.2,0.1,r\n4,15.3,0.2,g\n")
+    ...     time, mag, error = read_light_curve(path, band="g")
+    >>> print(time, mag, error)
+    [1. 4.] d [15.1 15.3] [0.1 0.2]
     """
-    table = _read(path, hdu)
-    return _curve(table, _layout(table, time, flux, error, magnitudes), pool)
+    choices = {"time": time, "flux": flux, "error": error, "magnitudes": magnitudes}
+    return _reader(path, hdu, band, pool=pool, keep_flagged=keep_flagged, **choices).curve()
 
 
 @dataclass(frozen=True)
 class _Groups(Mapping[str, LightCurve]):
-    table: Columns
-    layout: _Layout
+    whole: _Reader
     rows: dict[str, list[int]]
-    pool: bool
 
     def __getitem__(self, label: Any) -> LightCurve:
-        rows, whole = self.rows[str(label)], self.table
-        lines = None if whole.lines is None else [whole.lines[row] for row in rows]
-        part = replace(whole, data=[column[rows] for column in whole.data], lines=lines)
-        return _curve(part, self.layout, self.pool)
+        table, source = self.whole.table.rows(self.rows[str(label)]), self.whole.source
+        return replace(self.whole, table=table, source=f"{label} in {source}").curve()
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.rows)
@@ -233,18 +282,20 @@ def read_light_curves(
     flux: Choice = None,
     error: Choice | bool = None,
     hdu: Choice = None,
+    band: str | int | None = None,
     magnitudes: bool = False,
     pool: bool = False,
+    keep_flagged: bool = False,
 ) -> Mapping[str, LightCurve]:
     """Like `read_light_curve`, but one curve for each value of some columns, joined by "/".
 
     A curve is parsed when it is looked up, so a bad one does not spoil the others.
     """
-    table = _read(path, hdu)
-    columns = [
-        table.index(c) for c in ([group_by] if isinstance(group_by, int | str) else group_by)
-    ]
+    choices = {"time": time, "flux": flux, "error": error, "magnitudes": magnitudes}
+    whole = _reader(path, hdu, band, pool=pool, keep_flagged=keep_flagged, **choices)
+    chosen = [group_by] if isinstance(group_by, int | str) else group_by
+    columns = [whole.table.data[whole.table.index(column)] for column in chosen]
     rows: dict[str, list[int]] = {}
-    for row, key in enumerate(zip(*(table.data[index] for index in columns), strict=True)):
+    for row, key in enumerate(zip(*columns, strict=True)):
         rows.setdefault("/".join(map(str, key)), []).append(row)
-    return _Groups(table, _layout(table, time, flux, error, magnitudes), rows, pool)
+    return _Groups(whole, rows)
