@@ -157,6 +157,26 @@ def as_weights(mask: Samples, gaps: Array | None, dtype: Any, name: str = "the m
     return weights
 
 
+def check_zero_filled(values: Array, weights: Array, name: str) -> None:
+    """Warn if flat data hold exact zeros where the `weights` keep them, as filled gaps would.
+
+    Counts and quantised data have zeros of their own. Those are told apart since other values
+    repeat too, or since the zeros are scattered among values of one sign.
+    """
+    at = np.arange(0, values.size - 1, 1 + values.size // 100_000)
+    at = at[(weights[at] > 0) & (weights[at + 1] > 0)]
+    zero, next_is_zero = values[at] == 0, values[at + 1] == 0
+    others, repeats = np.unique(values[at][~zero], return_counts=True)
+    if others.size < 20 or zero.sum() < max(10 * repeats.max(), 0.002 * zero.size):
+        return
+    is_clustered = next_is_zero[~zero].mean() < 0.25 * zero.mean()
+    if is_clustered or others[0] < 0 < others[-1]:
+        warn(
+            f"{name} is exactly 0 in {zero.mean():.1%} of its kept pixels, which count as data: if "
+            "they are gaps, mask them or set them to NaN"
+        )
+
+
 def check_scales(values: Array, name: str) -> Array:
     if values.size > MAX_SCALES:
         raise InputError(f"{values.size} scales are above the limit of {MAX_SCALES}: ask for fewer")

@@ -1,52 +1,66 @@
-"""Images and cubes, their WCS, and DS9 regions."""
+"""Images and cubes, and the sizes and places that their WCS give them."""
 
-import warnings
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any
 
 import astropy.units as u
 import numpy as np
+from astropy.io import fits
 from astropy.wcs import WCS
 
 from .._base.arrays import Array
-from .._base.errors import InputError, import_extra
+from .._base.errors import InputError, warn
 from .._base.limits import MAX_SAMPLES, require_memory
 from .._base.samples import Samples, as_samples, is_path
-from .._base.types import PathLike
+from .._base.types import MapLike, PathLike, UnitLike
 from .._base.units import header_unit, parse_unit
-from . import files
-from .text import decode
+from . import files, projections, regions
+from .files import Choice
 
 BYTES_PER_SAMPLE = 100  # that a spectrum needs
+_UNEVEN, _SKEWED = 0.03, 0.05
 
 
 @dataclass(frozen=True)
 class Image(Samples):
     """An image or cube without its unit-length axes. As an array, gaps are NaN."""
 
-    header: Any = None
+    header: fits.Header | None = None
     source: str = "the data"
 
-    def wcs(self) -> Any:
+    @property
+    def has_wcs(self) -> bool:
+        keys = self.header or ()
+        return any(key.startswith(("CDELT", "CD1_", "PC1_", "PC01", "PC001")) for key in keys)
+
+    def wcs(self) -> WCS:
         """The WCS of the axes that remain."""
+        if self.header is None or not self.has_wcs:
+            raise InputError(f"{self.source} has no WCS: give spacing= and regions in pixels")
         with files.reading(self.source, "an image with a valid WCS"):
-            if self.header is not None and any(
-                k.startswith(("CDELT", "CD1_")) for k in self.header
-            ):
-                axes = range(1, self.header["NAXIS"] + 1)
-                return WCS(self.header).sub([i for i in axes if self.header[f"NAXIS{i}"] > 1])
-        raise InputError(f"{self.source} has no WCS: give spacing= and regions in pixels")
+            axes = range(1, self.header["NAXIS"] + 1)
+            return WCS(self.header).sub([i for i in axes if self.header[f"NAXIS{i}"] > 1])
 
     def spacing(self) -> u.Quantity:
-        """The size of a pixel along each axis, in array order; in arcsec on the sky."""
+        """A pixel's size along each axis, in array order; on the sky, in arcsec at the centre."""
         wcs = self.wcs()
-        matrix, units = wcs.pixel_scale_matrix, [u.Unit(unit) for unit in wcs.wcs.cunit]
-        sizes = np.linalg.norm(matrix, axis=0)
-        skew = np.abs(matrix.T @ matrix - np.diag(sizes**2)) > 1e-2 * np.outer(sizes, sizes)
-        if skew.any() or not all(unit.is_equivalent(units[0]) for unit in units):
+        with files.reading(self.source, "an image with a valid WCS"):
+            steps, units = wcs.pixel_scale_matrix, [u.Unit(unit) for unit in wcs.wcs.cunit]
+            spread = 0.0
+            if wcs.is_celestial:
+                steps, spread = projections.central_steps(wcs, self.values.shape)
+        sizes = np.linalg.norm(steps, axis=0)
+        skew = np.abs(steps.T @ steps - np.diag(sizes**2)) <= _SKEWED * np.outer(sizes, sizes)
+        if not (skew.all() and all(unit.is_equivalent(units[0]) for unit in units)):
             raise InputError(
-                f"the axes of {self.source} are skewed or of different kinds "
-                f"({', '.join(wcs.wcs.ctype)}), so they share no scale: give spacing="
+                f"the axes of {self.source} ({', '.join(wcs.wcs.ctype)}) are skewed, off the sky "
+                "or of different kinds at its centre, so they share no scale: give spacing="
+            )
+        if spread > _UNEVEN:
+            warn(
+                f"the pixels of {self.source} differ by up to {spread:.0%} from those at its "
+                "centre, whose size is used: reproject it, or measure a smaller part"
             )
         spacing = u.Quantity([size * unit for size, unit in zip(sizes, units, strict=True)])[::-1]
         return spacing.to(u.arcsec) if spacing.unit.is_equivalent(u.deg) else spacing
@@ -60,16 +74,26 @@ def check_size(size: int) -> None:
     require_memory(BYTES_PER_SAMPLE * size, f"a grid of {size} samples", "bin or cut the data")
 
 
-def squeezed(samples: Samples, header: Any, source: str) -> Image:
+def squeezed(samples: Samples, header: fits.Header | None, source: str) -> Image:
     gaps = None if samples.gaps is None else samples.gaps.squeeze()
     return Image(samples.values.squeeze(), gaps, samples.unit, header, source)
 
 
-def read_image(path: PathLike, *, hdu: files.Choice = None, unit: Any = None) -> Image:
+def read_image(path: PathLike, *, hdu: Choice = None, unit: UnitLike | None = None) -> Image:
     """Read a FITS, .npy or .npz image or cube. The result serves wherever an image does.
 
     `hdu` is the name or number of a FITS extension, or of an array in a .npz file. `unit`
     converts the values if the file has a unit, and states it otherwise.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "image.fits")
+    ...     fits.writeto(path, np.ones((1, 2, 3)), fits.Header({"BUNIT": "JY/BEAM"}))
+    ...     image = read_image(path, unit="mJy/beam")
+    >>> print(image.values[0], image.unit)
+    [1000. 1000. 1000.] mJy / beam
     """
     kind, header, found = files.kind_of(path), None, None
     if kind == "text":
@@ -83,17 +107,14 @@ def read_image(path: PathLike, *, hdu: files.Choice = None, unit: Any = None) ->
                 raise InputError(f"{path} holds a table, not an image: use sky or series, or hdu=")
             check_size(int(np.prod(chosen.shape, dtype=float)))
             header = chosen.header.copy()
-            values = files.native(files.load_hdu(chosen, path))
-            if "BLANK" in header and values.dtype.kind in "iu":
-                blank = header["BLANK"] + header.get("BZERO", 0)
-                values = np.ma.masked_equal(values, blank)
+            values = files.image_values(chosen, path)
             found = header_unit(header.get("BUNIT"), str(path))
     samples = as_samples(values, str(path))
     image = squeezed(Samples(samples.values, samples.gaps, found), header, str(path))
     return image.to(parse_unit(unit), str(path))
 
 
-def load_image(data: Any, name: str) -> Image:
+def load_image(data: MapLike | Image, name: str) -> Image:
     if isinstance(data, Image):
         return data
     if is_path(data):
@@ -108,46 +129,34 @@ def check_aligned(a: Image, b: Image) -> None:
             f"{b.source} has shape {b.values.shape}, and {a.source} {a.values.shape}: give both "
             "on one grid"
         )
-    if a.values.ndim != 2 or any(i.header is None or "CRVAL1" not in i.header for i in (a, b)):
+    if a.header is b.header or not all(i.has_wcs and "CRVAL1" in (i.header or ()) for i in (a, b)):
         return
-    first, second = a.wcs(), b.wcs()
-    if first.is_celestial and second.is_celestial:
-        corners = np.array([[0, 0], a.values.shape[::-1]]).T
-        moved = np.array(second.world_to_pixel(first.pixel_to_world(*corners))) - corners
-        if np.abs(moved).max() > 1:
+    try:
+        first, second = a.wcs(), b.wcs()
+    except InputError as error:
+        warn(f"{b.source} is taken to lie on the pixels of {a.source}, unchecked: {error}")
+        return
+    if first.has_celestial and second.has_celestial:
+        with files.reading(b.source, "an image with a valid WCS"):
+            moved = projections.offset(first, second, a.values.shape)
+        if not moved <= 1:
+            how = f"by {moved:.3g} pixels" if np.isfinite(moved) else "wholly"
             raise InputError(
-                f"{b.source} is offset from {a.source} by {np.abs(moved).max():.3g} pixels in "
-                "their WCS: reproject it, or pass plain arrays if the header is wrong"
+                f"{b.source} is offset from {a.source} {how} in their WCS: reproject it, or pass "
+                "plain arrays if the header is wrong"
             )
 
 
 def region_mask(path: PathLike, image: Image, include: bool) -> Array:
-    """The pixels that a DS9 file keeps. To `include` is to keep its shapes, less those with "-"."""
-    library = import_extra("regions", "regions")
+    """The pixels that a file keeps. To `include` is to keep its shapes, less those with "-"."""
     if image.values.ndim != 2:
         raise InputError(
             f"regions need a 2-D image, and {image.source} has {image.values.ndim} axes"
         )
-    text = decode(path)
-    covered = {True: np.zeros(image.values.shape, bool), False: np.zeros(image.values.shape, bool)}
-    signs = set()
-    with files.reading(path, "a DS9 region file"), warnings.catch_warnings(record=True) as skipped:
-        warnings.simplefilter("always")
-        shapes = library.Regions.parse(text.replace("\r", "\n"), format="ds9")
-        problems = [str(w.message) for w in skipped if "skipping" in str(w.message)]
-        if problems or not len(shapes):
-            raise InputError(
-                f"{path} cannot be read whole ({problems[0] if problems else 'it has no shapes'}): "
-                "save it from DS9 in fk5, galactic or image coordinates"
-            )
-        for shape in shapes:
-            signs.add(sign := bool(shape.meta.get("include", True)))
-            shape = shape if isinstance(shape, library.PixelRegion) else shape.to_pixel(image.wcs())
-            if shape.area > 0:
-                cover = shape.to_mask("center").to_image(image.values.shape)
-                covered[sign] |= False if cover is None else cover > 0
+    covered = regions.covered(path, image.values.shape, image.wcs, image.source)
+    nothing = np.zeros(image.values.shape, bool)
     if include:
-        return (covered[True] if True in signs else True) & ~covered[False]
-    if len(signs) == 2:
+        return covered.get(True, ~nothing) & ~covered.get(False, nothing)
+    if len(covered) == 2:
         raise InputError(f"{path} has shapes with and without '-': pass it as include= (--include)")
-    return ~(covered[True] | covered[False])
+    return ~next(iter(covered.values()))
