@@ -50,7 +50,8 @@ def latitude_cut(nside: int, latitude: AngleLike) -> Array:
 
     Examples
     --------
-    >>> mask = latitude_cut(64, "20deg") & random_sources(64, 100, "2deg")
+    >>> import sphmexhat as smh
+    >>> mask = smh.masks.latitude_cut(64, "20deg") & smh.masks.random_sources(64, 100, "2deg")
     >>> print(f"{mask.mean():.2f}")
     0.64
     """
@@ -87,7 +88,8 @@ def sources(
 
     Examples
     --------
-    >>> mask = sources(64, ([10, 200], [45, -30]), ["3deg", "90arcmin"])
+    >>> import sphmexhat as smh
+    >>> mask = smh.masks.sources(64, ([10, 200], [45, -30]), ["3deg", "90arcmin"])
     >>> int((~mask).sum())
     41
     """

@@ -120,11 +120,11 @@ def read_beam(
 
     Examples
     --------
-    >>> import pathlib, tempfile
+    >>> import pathlib, tempfile, sphmexhat as smh
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "beam.txt")
     ...     _ = path.write_text("l B_l\n0 1\n1 0.9\n2 0.7\n")
-    ...     read_beam(path)
+    ...     smh.read_beam(path)
     array([1. , 0.9, 0.7])
     """
     table = read_columns(path, (*_TEMPERATURE, *_E_MODE), hdu, (*ELL, *chosen_names(column)))

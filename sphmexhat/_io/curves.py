@@ -246,11 +246,11 @@ def read_light_curve(
 
     Examples
     --------
-    >>> import pathlib, tempfile
+    >>> import pathlib, tempfile, sphmexhat as smh
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "curve.csv")
     ...     _ = path.write_text("mjd,mag,magerr,band\n1,15.1,0.1,g\n2,14.2,0.1,r\n4,15.3,0.2,g\n")
-    ...     time, mag, error = read_light_curve(path, band="g")
+    ...     time, mag, error = smh.read_light_curve(path, band="g")
     >>> print(time, mag, error)
     [1. 4.] d [15.1 15.3] [0.1 0.2]
     """

@@ -87,11 +87,12 @@ def read_image(path: PathLike, *, hdu: Choice = None, unit: UnitLike | None = No
 
     Examples
     --------
-    >>> import pathlib, tempfile
+    >>> import pathlib, tempfile, numpy as np, sphmexhat as smh
+    >>> from astropy.io import fits
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "image.fits")
     ...     fits.writeto(path, np.ones((1, 2, 3)), fits.Header({"BUNIT": "JY/BEAM"}))
-    ...     image = read_image(path, unit="mJy/beam")
+    ...     image = smh.read_image(path, unit="mJy/beam")
     >>> print(image.values[0], image.unit)
     [1000. 1000. 1000.] mJy / beam
     """

@@ -235,10 +235,10 @@ def read_map(
 
     Examples
     --------
-    >>> import pathlib, tempfile
+    >>> import pathlib, tempfile, numpy as np, sphmexhat as smh
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     np.save(path := pathlib.Path(folder, "map.npy"), np.ones(12 * 8**2))
-    ...     read_map(path, nest=False, nside=4, unit="mK", frame="galactic")
+    ...     smh.read_map(path, nest=False, nside=4, unit="mK", frame="galactic")
     <SkyMap: nside 4, unit mK, frame galactic>
     """
     return read(Request(path, False, column, hdu, nest, nside), unit, frame)

@@ -187,7 +187,8 @@ def read_cl(
 
     Examples
     --------
-    >>> ee = read_cl("planck", column="EE", unit="mK")
+    >>> import sphmexhat as smh
+    >>> ee = smh.read_cl("planck", column="EE", unit="mK")
     >>> print(f"{ee[1000]:.2e}")
     2.64e-10
     """
@@ -216,7 +217,8 @@ def planck_cl(spectrum: str = "TT") -> Array:
 
     Examples
     --------
-    >>> cl = planck_cl()
+    >>> import numpy as np, sphmexhat as smh
+    >>> cl = smh.planck_cl()
     >>> round(float(cl[220]) * 220 * 221 / (2 * np.pi))
     5728
     """
