@@ -131,7 +131,7 @@ def test_a_spectrum_is_immutable_and_pickles(spectra):
 
 def test_users_text_stays_text(rng, tmp_path):
     found = smh.series_spectra(dict.fromkeys([NASTY, "b"], (np.arange(50), rng.random(50))), k=0.1)
-    assert "<b>" not in found._repr_html_() and len(repr(found).splitlines()) == 4
+    assert "<b>" not in found._repr_html_() and len(repr(found).splitlines()) == 5
     for ending in (*ENDINGS, "csv"):
         found.write(tmp_path / f"out.{ending}")
     with (tmp_path / "out.csv").open(encoding="utf-8") as file:

@@ -5,14 +5,25 @@ import itertools
 import os
 import sys
 from argparse import Namespace
+from collections.abc import Callable
 from typing import Any
 
 from .._base.errors import InputError
+from .._base.paths import resolved
 from .._io.output import FIGURE_ENDINGS, MAP_ENDINGS, TABLE_ENDINGS, atomic, check_output, ending_of
 from .executors import open_executor
 
-_MODULES = {"grid": "cartesian", "series": "cartesian", "hemispheres": "studies"}
+_MODULES = ("sky", "studies", "cartesian")
 _OUTPUTS = ("output", "plot", "checkpoint")
+
+
+def _command(name: str) -> Callable[[Namespace], list[Any]]:
+    """The function of a command's name, from the module that defines it."""
+    for module in (importlib.import_module(f".{one}", __package__) for one in _MODULES):
+        function: Any = getattr(module, name.replace("-", "_"), None)
+        if getattr(function, "__module__", None) == module.__name__:
+            return function
+    raise LookupError(f"no module defines the command {name}")
 
 
 def _free_name(stem: str, overwrite: bool) -> str:
@@ -23,8 +34,8 @@ def _free_name(stem: str, overwrite: bool) -> str:
 def _check_outputs(args: Namespace) -> None:
     outputs = {name: path for name in _OUTPUTS if (path := getattr(args, name, None)) is not None}
     words = (value for name, value in vars(args).items() if name not in _OUTPUTS)
-    inputs = [word for word in words if isinstance(word, str) and os.path.isfile(word)]
-    if len({os.path.realpath(path) for path in outputs.values()}) < len(outputs):
+    inputs = [word for word in words if isinstance(word, str) and os.path.isfile(resolved(word))]
+    if len({resolved(path) for path in outputs.values()}) < len(outputs):
         raise InputError("two outputs have the same name: give each its own")
     for name, path in outputs.items():
         if name != "checkpoint":
@@ -50,8 +61,7 @@ def run(args: Namespace) -> None:
         _check_outputs(args)
         wanted = getattr(args, "progress", False) or sys.stderr.isatty() or args.command == "demo"
         args.progress, args.executor = wanted and not args.quiet, executor
-        module = importlib.import_module(f".{_MODULES.get(args.command, 'sky')}", __package__)
-        shown: list[Any] = getattr(module, args.command)(args)
+        shown = _command(args.command)(args)
     if not shown:
         return
     # The first result is saved and the first that can be is plotted; all are printed.

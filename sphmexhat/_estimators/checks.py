@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base.arrays import Array, ratio
-from .._base.errors import warn
+from .._base.errors import InputError, warn
 from .._base.samples import Samples
 from .._core.operator import Field
 from .._geometry.sky.dipole import dipole_excess
@@ -51,8 +51,19 @@ def _check_dipole(
         )
 
 
-def check_theory(pipeline: Pipeline, cross: bool, power: Array, error: Array, model: Array) -> bool:
-    """Warn if data and theory are far apart; False if that seems to be a matter of units."""
+def check_theory(
+    pipeline: Pipeline,
+    cross: bool,
+    power: Array,
+    error: Array,
+    model: Array,
+    *,
+    refuse: bool = False,
+) -> bool:
+    """Warn if data and theory are far apart; False if that seems to be a matter of units.
+
+    With `refuse`, that is an error.
+    """
     theory = pipeline.statistic(cross).passband @ model
     found = (power > error) & (theory > 0)
     if 2 * found.sum() < found.size:
@@ -67,8 +78,11 @@ def check_theory(pipeline: Pipeline, cross: bool, power: Array, error: Array, mo
         return True
     likely = _LIKELY_UNITS.get(6 * round(decades / 6)) if pipeline.geometry.name == "sky" else None
     advice = likely or "check their units"
-    warn(
+    message = (
         f"the measured power is {10**decades:.1e} times the theory: {advice}. "
         "State the unit with unit= (--unit)"
     )
+    if refuse:
+        raise InputError(message)
+    warn(message)
     return False

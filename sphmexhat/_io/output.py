@@ -2,11 +2,13 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from .._base.errors import InputError, OutputExistsError
+from .._base.paths import resolved
 from .._base.types import PathLike
 
 TABLE_ENDINGS = (".ecsv", ".fits", ".json", ".csv")
@@ -21,10 +23,6 @@ def ending_of(path: PathLike, endings: Collection[str]) -> str:
     raise InputError(f"{path} has no known ending: use one of {', '.join(endings)}")
 
 
-def _target(path: PathLike) -> Path:
-    return Path(os.path.realpath(os.path.expanduser(path)))
-
-
 def _scratch(target: Path) -> Path:
     return target.with_name(f".{secrets.token_hex(4)}.{target.name[-100:]}")
 
@@ -35,10 +33,10 @@ def _unwritable(path: PathLike, error: OSError) -> InputError:
 
 def check_output(path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
     """Refuse now an output that would fail, or do harm, later."""
-    target = _target(path)
+    target = resolved(path)
     try:
         if target.exists():
-            if any(_target(other).exists() and target.samefile(_target(other)) for other in inputs):
+            if any(os.path.exists(one) and target.samefile(one) for one in map(resolved, inputs)):
                 raise InputError(f"{path} is also an input: choose another name for the output")
             if not target.is_file():
                 raise InputError(f"{path} is not a regular file: give a file name")
@@ -57,14 +55,16 @@ def check_output(path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike] 
 
 @contextmanager
 def atomic(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
-    """A temporary file that takes the place of `path` once it is whole."""
+    """A temporary file that takes the place of `path` once it is whole, and keeps its mode."""
+    target = resolved(path)
     check_output(path, overwrite=overwrite)
-    target = _target(path)
     scratch = _scratch(target)
     try:
         yield scratch
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, scratch)
         scratch.replace(target)
     except OSError as error:
         raise _unwritable(path, error) from error

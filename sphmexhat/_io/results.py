@@ -16,10 +16,12 @@ from astropy.table import Column, Table
 from .._base.errors import InputError
 from .._base.text import printable
 from .._base.types import PathLike
+from .._base.units import parse_unit
 from .files import kind_of, load_hdu, native, open_fits, opened, reading
 from .output import TABLE_ENDINGS, atomic, ending_of
 
 FORMAT_VERSION = 1
+_PREFIX = "sphmexhat."
 
 
 def plain(value: Any) -> Any:
@@ -35,6 +37,11 @@ def plain(value: Any) -> Any:
 
 def _units(table: Table) -> dict[str, str]:
     return {name: str(table[name].unit or "") for name in table.colnames}
+
+
+def as_ascii(text: str) -> str:
+    """As a FITS table holds it."""
+    return printable(text).encode("ascii", "backslashreplace").decode()
 
 
 def _write_ecsv(table: Table, path: Path) -> None:
@@ -58,9 +65,7 @@ def _write_fits(table: Table, path: Path) -> None:
     bare = Table({name: np.asarray(table[name]) for name in table.colnames})
     for name in bare.colnames:
         if bare[name].dtype.kind == "U":
-            bare[name] = [
-                printable(text).encode("ascii", "backslashreplace") for text in bare[name]
-            ]
+            bare[name] = [as_ascii(text).encode() for text in bare[name]]
     hdu = fits.table_to_hdu(bare)
     hdu.name = "RESULT"
     for column, unit in zip(hdu.columns, _units(table).values(), strict=True):
@@ -93,7 +98,7 @@ def write_table(
     table: Table, path: PathLike, kind: str, *, overwrite: bool, ending: str | None = None
 ) -> None:
     ending = ending or ending_of(path, TABLE_ENDINGS)
-    marks = {"format": f"sphmexhat.{kind}", "format_version": FORMAT_VERSION}
+    marks = {"format": _PREFIX + kind, "format_version": FORMAT_VERSION}
     table = Table(table, meta=marks | plain(dict(table.meta)))
     write = {".ecsv": _write_ecsv, ".fits": _write_fits, ".json": _write_json, ".csv": _write_csv}
     with atomic(path, overwrite=overwrite) as scratch:
@@ -116,6 +121,8 @@ def _read_any(path: PathLike) -> Table:
         if not text.lstrip().startswith("{"):
             return Table()
         content = json.loads(text)
+        if "columns" not in content:
+            return Table()
         content["meta"] |= {key: content[key] for key in ("format", "format_version")}
     table = Table(meta=content["meta"])
     for name, values in content["columns"].items():
@@ -125,16 +132,38 @@ def _read_any(path: PathLike) -> Table:
     return table
 
 
+def _not_saved(path: PathLike, kind: str) -> InputError:
+    return InputError(
+        f"{path} is not a saved {kind}: give an ECSV, FITS or JSON file that sphmexhat wrote (CSV "
+        "holds the plain columns only)"
+    )
+
+
+def _kind(table: Table) -> str | None:
+    name = str(table.meta.get("format"))
+    return name.removeprefix(_PREFIX) if name.startswith(_PREFIX) else None
+
+
+def saved_kind(path: PathLike) -> str:
+    """The name of the class that wrote a file."""
+    with reading(path, "a saved result"):
+        if (kind := _kind(_read_any(path))) is None:
+            raise _not_saved(path, "result")
+        return kind
+
+
 @contextmanager
 def read_table(path: PathLike, kind: str) -> Iterator[Table]:
     """A table that `write_table` wrote. Errors in its use are reported as damage to the file."""
     with reading(path, f"a saved {kind}"):
         table = _read_any(path)
-        if table.meta.pop("format", None) != f"sphmexhat.{kind}":
-            raise InputError(
-                f"{path} is not a saved {kind}: give an ECSV, FITS or JSON file that sphmexhat "
-                "wrote (CSV holds the plain columns only)"
-            )
+        if (found := _kind(table)) is None:
+            raise _not_saved(path, kind)
+        if found != kind:
+            raise InputError(f"{path} is not a saved {kind} but a {found}: use read_result")
+        del table.meta["format"]
+        for column in table.itercols():  # astropy does not know K_RJ
+            column.unit = parse_unit(column.unit)
         if (version := table.meta.pop("format_version")) > FORMAT_VERSION:
             raise InputError(f"{path} has format version {version}: upgrade sphmexhat to read it")
         yield table
@@ -157,7 +186,7 @@ def as_text(table: Table, title: str) -> str:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(len(cells) - len(table), ["-" * width for width in widths])
     lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in cells]
-    return "\n".join([printable(title), *lines] if title else lines)
+    return "\n".join([*map(printable, title.split("\n")), *lines] if title else lines)
 
 
 def as_html(table: Table, title: str) -> str:
@@ -167,6 +196,7 @@ def as_html(table: Table, title: str) -> str:
         "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
         for tag, row in zip(tags, cells, strict=True)
     )
-    caption = f"<caption>{html.escape(title)}</caption>" if title else ""
+    heading = html.escape(title).replace("\n", "<br>")
+    caption = f"<caption>{heading}</caption>" if title else ""
     # The classes keep MathJax from reading dollar signs in users' text.
     return f'<table class="tex2jax_ignore mathjax_ignore">{caption}{"".join(rows)}</table>'

@@ -29,3 +29,4 @@ class Chart:
     """An unfiltered theory, drawn behind the rest."""
     asymmetry: Points | None = None
     """For a panel of its own."""
+    title: str = ""

@@ -96,6 +96,8 @@ def plot_chart(chart: Chart, ax: Axes | None) -> Axes:
         panels[0].legend()
     _draw(panels, chart.series)
     panels[0].set_ylabel(chart.ylabel)
+    if chart.title:
+        panels[0].set_title(literal(chart.title), fontsize="medium")
     if chart.logarithmic:
         panels[0].set_yscale("log")
     if (s := chart.asymmetry) is not None:

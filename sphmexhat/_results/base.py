@@ -3,13 +3,14 @@
 import copy
 from abc import ABC, abstractmethod
 from dataclasses import fields
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Self
 
 import numpy as np
 from astropy.table import Table
 
+from .._base.errors import InputError
 from .._base.types import PathLike
-from .._io.results import as_html, as_text, write_table
+from .._io.results import as_html, as_text, read_table, write_table
 
 
 class FrozenDict(dict[str, Any]):
@@ -50,16 +51,35 @@ class Result(ABC):
         """The table that a file holds."""
         return self.to_table()
 
+    @classmethod
+    def _from_stored(cls, table: Table) -> Self:
+        """The inverse of `_stored`. A public class that defines it opens with `read_result`."""
+        raise InputError(f"a {cls._kind()} cannot be rebuilt: open it with astropy's Table.read")
+
+    def _shown(self) -> Table:
+        """The table that is printed."""
+        return self.to_table()
+
     def _title(self) -> str:
+        """The lines above it. The first is that of `header.describe`."""
         return ""
+
+    @classmethod
+    def _kind(cls) -> str:
+        return next(c.__name__ for c in cls.__mro__ if not c.__name__.startswith("_"))
 
     def write(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write atomically as ECSV, FITS, JSON or CSV, by the ending of `path`."""
-        kind = next(c.__name__ for c in type(self).__mro__ if not c.__name__.startswith("_"))
-        write_table(self._stored(), path, kind, overwrite=overwrite)
+        write_table(self._stored(), path, self._kind(), overwrite=overwrite)
+
+    @classmethod
+    def read(cls, path: PathLike) -> Self:
+        """Read an ECSV, FITS or JSON file made by `write`."""
+        with read_table(path, cls._kind()) as table:
+            return cls._from_stored(table)
 
     def __repr__(self) -> str:
-        return as_text(self.to_table(), self._title())
+        return as_text(self._shown(), self._title())
 
     def _repr_html_(self) -> str:
-        return as_html(self.to_table(), self._title())
+        return as_html(self._shown(), self._title())

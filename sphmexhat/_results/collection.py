@@ -2,13 +2,17 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 from astropy.table import Table, vstack
 
+from .._io.results import as_ascii
 from .base import Result
 from .figures import chart_of
-from .spectrum import Spectrum
+from .header import describe_all
+from .nested import as_record, from_record
+from .spectrum import OPTIONAL, Spectrum
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,7 +20,22 @@ if TYPE_CHECKING:
 
 def details(spectra: Mapping[str, Spectrum]) -> dict[str, Any]:
     """What a table of several spectra needs in its meta to be whole."""
-    return {label: {"meta": s.meta, "covariance": s.covariance} for label, s in spectra.items()}
+    return {label: as_record(spectrum) for label, spectrum in spectra.items()}
+
+
+def _from_rows(record: Mapping[str, Any], rows: Table) -> Spectrum:
+    """The first release kept the arrays in the table alone, with 0 where a spectrum had none."""
+    k, power = ("ell", "cl") if record["meta"]["geometry"] == "sky" else ("k", "power")
+    optional = {name: np.ma.filled(rows[name], 0) for name in OPTIONAL if name in rows.colnames}
+    return from_record(
+        record,
+        sigma=rows["sigma"].quantity,
+        k=rows[k],
+        power=rows[power],
+        reliable=rows["reliable"],
+        unit=rows[power].quantity.unit,
+        **{name: values for name, values in optional.items() if values.any()},
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +67,20 @@ class Spectra(Result, Mapping[str, Spectrum]):
         table = self.to_table()
         table.meta["spectra"] = details(self)
         return table
+
+    @classmethod
+    def _from_stored(cls, table: Table) -> Self:
+        records, column = table.meta["spectra"], table.colnames[0]
+        labels = {as_ascii(label).strip(): label for label in records} | {n: n for n in records}
+        spectra = {}
+        while len(table):  # the rows give the order, which ECSV does not keep in its meta
+            label = labels["" if np.ma.is_masked(table[column][0]) else str(table[column][0])]
+            count = len(records[label]["covariance"])
+            spectra[label], table = _from_rows(records[label], table[:count]), table[count:]
+        return cls(spectra, dict(table.meta["failures"]), column)
+
+    def _title(self) -> str:
+        return describe_all([s.meta for s in self.values()], next(iter(self.values())).unit)
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Plot the spectra together."""

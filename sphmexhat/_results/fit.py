@@ -1,13 +1,22 @@
 """The result of a fit."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from astropy.table import Table
 from scipy.special import chdtrc
 
 from .._base.arrays import Array
+from .._base.errors import InputError
 from .base import Result
+from .figures import chart_of
+from .header import describe
+from .nested import as_record, from_record
+from .spectrum import Spectrum
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,6 +33,8 @@ class Fit(Result):
         [scale]: the model as the estimator sees it, with the mask's bias.
     pivot
         The k at which a power law has its amplitude.
+    spectrum
+        What was fitted. It is None in a file that release 0.1.0 wrote.
     """
 
     names: tuple[str, ...]
@@ -33,6 +44,7 @@ class Fit(Result):
     dof: int
     expected: Array
     pivot: float | None
+    spectrum: Spectrum | None = None
 
     @property
     def errors(self) -> Array:
@@ -52,10 +64,36 @@ class Fit(Result):
         table = self.to_table()
         table["covariance"] = self.covariance
         table.meta["expected"] = self.expected.tolist()
+        if self.spectrum is not None:
+            table.meta["spectrum"] = as_record(self.spectrum)
         return table
+
+    @classmethod
+    def _from_stored(cls, table: Table) -> Self:
+        meta = table.meta
+        return cls(
+            names=tuple(map(str, table["parameter"])),
+            parameters=np.array(table["value"], float),
+            covariance=np.array(table["covariance"], float).reshape(len(table), len(table)),
+            chi2=float(np.array(meta["chi2"], float)),
+            dof=meta["dof"],
+            expected=np.array(meta["expected"], float),
+            pivot=meta["pivot"],
+            spectrum=from_record(meta["spectrum"]) if "spectrum" in meta else None,
+        )
 
     def _title(self) -> str:
         pivot = "" if self.pivot is None else f"; pivot k = {self.pivot:.4g}"
-        return (
-            f"chi2 = {self.chi2:.4g} for {self.dof} dof, probability {self.probability:.3g}{pivot}"
-        )
+        quality = f"chi2 = {self.chi2:.4g} for {self.dof} dof, probability {self.probability:.3g}"
+        if self.spectrum is None:
+            return quality + pivot
+        return f"{describe(self.spectrum.meta, self.spectrum.unit)}\n{quality}{pivot}"
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Plot the spectrum with the fitted model, and the residuals."""
+        from .._plot.spectra import plot_chart
+
+        if (spectrum := self.spectrum) is None:
+            raise InputError("this fit does not hold its spectrum: fit again to plot it")
+        model = self.expected if spectrum.bias is None else self.expected / spectrum.bias
+        return plot_chart(chart_of({"Mexican hat": spectrum}, model), ax)

@@ -3,17 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import astropy.units as u
 import numpy as np
 from astropy.table import Column, Table
 
 from .._base.arrays import Array, ratio
-from .._base.types import PathLike
-from .._io.results import read_table
 from .base import Result
 from .figures import scale_label
+from .header import describe
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -76,22 +75,20 @@ class Simulation(Result):
         return table
 
     def _title(self) -> str:
-        return f"{len(self.power)} realisations"
+        return f"{describe(self.meta, self.unit)}\n{len(self.power)} realisations"
 
     @classmethod
-    def read(cls, path: PathLike) -> "Simulation":
-        """Read an ECSV, FITS or JSON file made by `write`."""
-        with read_table(path, "Simulation") as table:
-            return cls(
-                sigma=table["sigma"].quantity,
-                k=np.array(table["ell" if table.meta["geometry"] == "sky" else "k"], float),
-                power=np.array(table["power"], float).reshape(len(table), -1).T,
-                theory=np.array(table["theory"], float),
-                error=np.array(table["error"], float),
-                unit=table["mean"].quantity.unit,
-                meta=dict(table.meta),
-                _expect=np.array(table["expected"], float).copy,
-            )
+    def _from_stored(cls, table: Table) -> Self:
+        return cls(
+            sigma=table["sigma"].quantity,
+            k=np.array(table["ell" if table.meta["geometry"] == "sky" else "k"], float),
+            power=np.array(table["power"], float).reshape(len(table), -1).T,
+            theory=np.array(table["theory"], float),
+            error=np.array(table["error"], float),
+            unit=table["mean"].quantity.unit,
+            meta=dict(table.meta),
+            _expect=np.array(table["expected"], float).copy,
+        )
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Plot mean and scatter over their predictions."""

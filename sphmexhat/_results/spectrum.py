@@ -1,7 +1,7 @@
 """The result of every geometry."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import astropy.units as u
 import numpy as np
@@ -10,16 +10,16 @@ from scipy.special import gammaln
 
 from .._base.arrays import Array
 from .._base.errors import InputError
-from .._base.types import PathLike
-from .._io.results import read_table
 from .base import Result
 from .figures import chart_of
+from .header import describe
 from .passband import filtered_theory
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _IN_POWER_UNITS = ("theory", "noise", "anafast")
+OPTIONAL = (*_IN_POWER_UNITS, "bias")
 
 
 def power_law_bias(slope: float, ndim: int) -> float:
@@ -148,21 +148,21 @@ class Spectrum(Result):
         return table
 
     @classmethod
-    def read(cls, path: PathLike) -> "Spectrum":
-        """Read an ECSV, FITS or JSON file made by `write`."""
-        with read_table(path, "Spectrum") as table:
-            k, power = ("ell", "cl") if table.meta["geometry"] == "sky" else ("k", "power")
-            optional = [name for name in (*_IN_POWER_UNITS, "bias") if name in table.colnames]
-            return cls(
-                sigma=table["sigma"].quantity,
-                k=np.array(table[k], float),
-                power=np.array(table[power], float),
-                covariance=np.array(table["covariance"], float).reshape(len(table), len(table)),
-                reliable=np.array(table["reliable"], bool),
-                unit=table[power].quantity.unit,
-                meta=dict(table.meta),
-                **{name: np.array(table[name], float) for name in optional},
-            )
+    def _from_stored(cls, table: Table) -> Self:
+        k, power = ("ell", "cl") if table.meta["geometry"] == "sky" else ("k", "power")
+        return cls(
+            sigma=table["sigma"].quantity,
+            k=np.array(table[k], float),
+            power=np.array(table[power], float),
+            covariance=np.array(table["covariance"], float).reshape(len(table), len(table)),
+            reliable=np.array(table["reliable"], bool),
+            unit=table[power].quantity.unit,
+            meta=dict(table.meta),
+            **{name: np.array(table[name], float) for name in OPTIONAL if name in table.colnames},
+        )
+
+    def _title(self) -> str:
+        return describe(self.meta, self.unit)
 
     def plot(
         self, theory: Any = None, *, ax: "Axes | None" = None, label: str | None = None

@@ -1,0 +1,79 @@
+"""The first line of a printed result, from which a mistake in the inputs can be seen."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from .._base.units import Unit
+
+Meta = Mapping[str, Any]
+
+
+def _one_beam(meta: Meta, prefix: str) -> str | None:
+    if meta.get(f"{prefix}beam") is not None:
+        return "tabulated"
+    if (degrees := meta.get(f"{prefix}fwhm_deg")) is None:
+        return None
+    return f"{degrees:.4g} deg" if degrees >= 1 else f"{60 * degrees:.4g} arcmin"
+
+
+def _share(share: float | Sequence[float]) -> str:
+    if not isinstance(share, Sequence):
+        return f"{share:.3g}"
+    return " to ".join(dict.fromkeys(f"{one:.3g}" for one in (min(share), max(share))))
+
+
+def _sky(meta: Meta) -> list[str]:
+    first, second = (_one_beam(meta, prefix) for prefix in ("", "other_"))
+    beam = f"beam {first or 'none'}" + (f" x {second}" if second else "")
+    window = "pixel window" if meta["pixwin"] else "no pixel window"
+    return [f"nside {meta['nside']}", f"f_sky {_share(meta['f_sky'])}", beam, window]
+
+
+def _grid(meta: Meta) -> list[str]:
+    psf = meta["psf"][0]
+    beam = "an image" if isinstance(psf, str) else f"{psf:.4g}" if psf else "none"
+    shape = " x ".join(map(str, meta["shape"]))
+    return [f"grid {shape}", f"kept {_share(meta['kept_fraction'])}", f"PSF {beam}"]
+
+
+def _series(meta: Meta) -> list[str]:
+    return ["light curve", f"kept {_share(meta['kept_fraction'])}", meta["norm"]]
+
+
+def _subtracted(meta: Meta) -> list[str]:
+    noisy = bool(meta.get("noise")) or meta.get("noise_unevenness") is not None
+    steps = {
+        "mean": True,
+        "dipole": meta.get("remove_dipole"),
+        "templates": meta.get("templates") is not None,
+        "noise": noisy and not meta.get("cross"),
+    }
+    return [name for name, taken in steps.items() if taken]
+
+
+def describe(meta: Meta, unit: Unit | None) -> str:
+    """The sampling, mask, beam and unit, and what was subtracted, in one line.
+
+    `unit` is that of the power, or None for a result that has none, such as an asymmetry.
+    """
+    parts = {"sky": _sky, "grid": _grid, "series": _series}[meta["geometry"]](meta)
+    if (edges := meta.get("bands")) is not None:
+        parts.append(f"{len(edges) - 1} bands over l = {edges[0]} to {edges[-1] - 1}")
+    if unit is not None:
+        known = str(unit) and meta.get("unit_known", True)
+        parts.append(f"power in {unit}" if known else "unit not stated")
+    if meta.get("cross"):
+        parts.append("cross-spectrum")
+    if meta.get("debiased"):
+        parts.append("debiased")
+    if (slope := meta.get("corrected_slope")) is not None:
+        parts.append(f"corrected for slope {slope:g}")
+    if meta.get("errors") == "exact":
+        parts.append("exact errors")
+    return f"{', '.join(parts)}; subtracted: {', '.join(_subtracted(meta))}"
+
+
+def describe_all(metas: Sequence[Meta], unit: Unit | None) -> str:
+    """The same for several parts of one data set, with the range of what their masks keep."""
+    names = metas[0].keys() & {"f_sky", "kept_fraction"}
+    return describe({**metas[0], **{name: [one[name] for one in metas] for name in names}}, unit)
