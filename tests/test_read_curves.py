@@ -141,6 +141,7 @@ def test_placeholders(text, name, row):
 def test_nines_among_their_like_are_data(text):
     path = text("time flux error", "1 100.2 9.5", "2 99.99 9.99", "3 99 10.4", "4 101 9.7")
     assert np.isfinite(smh.read_light_curve(path).flux).all()
+    assert smh.read_light_curve(text("time counts", "1 99", "2 0", "3 2")).flux[0] == 99
 
 
 def test_a_quality_that_is_no_flag_is_not_obeyed(text):
@@ -249,6 +250,14 @@ def test_headers_that_lack_or_split_a_name(text):
     ):
         assert_array_equal(smh.read_light_curve(path, error=False)[:2], [[5, 6], [7, 8]])
     assert_array_equal(smh.read_light_curve(text("# time and flux", "5 7 1", "6 8 1")).flux, [7, 8])
+
+
+def test_a_doubtful_comment_is_announced_or_obeyed(text):
+    with pytest.warns(smh.SphmexhatWarning, match="taken for a title"):
+        curve = smh.read_light_curve(text("# Observed X-ray flux", "5 7 1", "6 8 1"))
+    assert_array_equal(curve.flux, [7, 8])
+    curve = smh.read_light_curve(text("# day flux err sky", "5 7 1 3", "6 8 2 3"), time=0)
+    assert_array_equal(curve, [[5, 6], [7, 8], [1, 2]])
 
 
 def test_fractional_rms_needs_a_mean(rng):

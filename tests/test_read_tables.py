@@ -194,6 +194,10 @@ def samples(tmp_path_factory):
     )
     Table({"UNIQ": [4, 20], "X": [1, 2]}, meta={"ORDERING": "NUNIQ"}).write(folder / "moc.fits")
     Table({"TIME": ELL[:9] * u.s, "RATE": ELL[:9] / 2}).write(folder / "curve.fits")
+    Table({"RANGE": [0, 4**28]}, meta={"ORDERING": "RANGE"}).write(folder / "ranges.fits")
+    gti = Table({"START": [0.0], "STOP": [4.0]}, meta={"EXTNAME": "GTI"})
+    Table({"COUNTS": ELL[:9]}, meta={"TIMEDEL": 1.0}).write(folder / "counts.fits")
+    gti.write(folder / "counts.fits", append=True)
     fits.writeto(folder / "image.fits", np.eye(4))
     np.savez(folder / "image.npz", x=np.eye(4))
     spectrum = smh.grid_spectrum(np.eye(9))
@@ -204,6 +208,9 @@ def samples(tmp_path_factory):
         EUROPEAN,
         lines("# L TT", ELL[:9], 1 + ELL[:9] / 9),
         "ra,dec,date\n1,2,2020-01-01\n",
+        "ra,dec\n01:02:03,-04:05:06\n",
+        "READ SERR 2\n1 2 -\n3\n4 <5 99.99\n",
+        "mjd,mag,magerr,catflags\n1,2,3,0\n4,5,6,1\n",
     ]
     return folder, [path.read_bytes() for path in sorted(folder.iterdir())] + [
         t.encode() for t in texts

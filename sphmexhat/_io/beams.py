@@ -44,8 +44,8 @@ def _temperature_column(rows: Multipoles) -> int:
         raise InputError(f"{table.path} has no column of B_l: is it the right file?")
     is_array = not (table.delimiter or any(table.names)) and len(rows.others) == len(table.data)
     if not is_array:  # which is healpy's layout: temperature, then polarisation
-        rows.announce(rows.others[0], "the beam", _OPTION)
-    return rows.others[0]
+        rows.announce(rows.first, "the beam", _OPTION)
+    return rows.first
 
 
 def _is_square(rows: Multipoles, index: int) -> bool:

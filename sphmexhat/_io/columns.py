@@ -45,6 +45,8 @@ class Columns:
     delimiter: str = ""
     header: dict[str, Any] = field(default_factory=dict)
     """A FITS table's, over the primary's."""
+    doubted: str = ""
+    """A comment that may be the header, and is not taken for it."""
 
     @cached_property
     def bare(self) -> list[str]:
@@ -119,7 +121,7 @@ class Columns:
 
 
 def _unit_in(name: str) -> str:
-    match = re.search(r"[(\[]([^)\]]*)[)\]]\s*$", name)
+    match = re.search(r"(?<![/*])[(\[]([^)\]+]*)[)\]]\s*$", name)
     return match[1] if match and match.start() and not match[1].isdecimal() else ""
 
 
@@ -219,7 +221,9 @@ def read_columns(
         kept.append(("block", np.array(text.blocks).astype(str)))
     names, data = [name for name, _ in kept], [column for _, column in kept]
     units = [_unit_in(name) for name in names]
-    return Columns(path, names, data, units, text.preamble, text.lines, text.delimiter)
+    return Columns(
+        path, names, data, units, text.preamble, text.lines, text.delimiter, doubted=text.doubted
+    )
 
 
 def chosen_names(*choices: object) -> tuple[str, ...]:

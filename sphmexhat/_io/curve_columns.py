@@ -105,9 +105,14 @@ def _by_position(table: Columns, time: int | None, flux: int | None) -> Layout:
     if (layout := _qdp_layout(table)) is not None:
         return layout
     if count in (2, 3) and time in (None, 0) and flux in (None, 1):
+        roles = "time, flux and error" if count == 3 else "time and flux"
         if any(names := table.names[:count]):
-            roles = "time, flux and error" if count == 3 else "time and flux"
             warn(f"{table.path}: {', '.join(names)} are taken as {roles}, in order")
+        elif table.doubted:
+            warn(
+                f"{table.path}: {table.doubted!r} is taken for a title, and the columns as "
+                f"{roles}, in order; choose others, counting from 0, with {_OPTIONS}"
+            )
         return Layout(0, 1, [2][: count - 2])
     listing = ", ".join(table.names) if any(table.names[:count]) else f"0 to {count - 1}"
     raise InputError(
@@ -135,7 +140,7 @@ def choose_columns(
 ) -> Layout:
     times, values = _time_columns(table), _value_columns(table, mission, magnitudes)
     if flux is None:
-        ogip.refuse_events(table, has_values=bool(values))
+        ogip.refuse_events(table, has_values=bool(values or _present(table, _ERROR)))
     first = table.find(table.bare[i] for i in times) if time is None else table.index(time)
     second = table.find(table.bare[i] for i in values) if flux is None else table.index(flux)
     is_named = second is not None and table.bare[second]

@@ -74,7 +74,8 @@ def flagged(table: Columns, flux: int, mission: Mission) -> Iterator[Cause]:
 def undetected(table: Columns) -> Array:
     """Rows whose magnitude has an error of 99, by which ASAS-SN marks their fluxes too."""
     with suppress(InputError):
-        return table.numbers(table.bare.index("magerr")) >= 99
+        if (index := table.find(("magerr", "magerror"))) is not None:
+            return table.numbers(index) >= 99
     return np.zeros(len(table.data[0]), bool)
 
 
@@ -98,6 +99,8 @@ def placeholders(values: Array, errors: Array | None, are_magnitudes: bool) -> A
     found = _nines(values)
     if (rest := values[~found & np.isfinite(values)]).size > 1:
         low, high = rest.min(), rest.max()
+        if (rest % 1 == 0).all():  # counts can flare to 99
+            found &= (values < 0) | (values != np.round(values)) | (values > 999)
         found &= (values < low - 3 * (high - low)) | (values > high + 3 * (high - low))
     else:
         found &= values < 0

@@ -123,7 +123,7 @@ class _Reader:
         yield from curve_flags.flagged(table, index, mission)
         are_magnitudes = is_magnitude(table, index, mission)
         yield "that hold placeholders", curve_flags.placeholders(flux, error, are_magnitudes)
-        if not are_magnitudes and {"mag", "magerr"} <= set(table.bare):
+        if not are_magnitudes:
             yield "that are limits", curve_flags.undetected(table)
         if are_magnitudes and mission.signed_magnitudes:
             yield "whose flux is negative", flux < 0
@@ -188,7 +188,7 @@ def _in_band(table: Columns, mission: Mission, band: str | int) -> Columns:
             "rows by in read_light_curves or --group-by"
         )
     labels = np.char.strip(table.data[index].astype(str))
-    if not (chosen := labels == str(band)).any():
+    if not (chosen := np.isin(labels, [str(band), f"{band}.0"])).any():
         raise InputError(
             f"{table.path} has no band {band!r}: choose from {', '.join(np.unique(labels)[:40])}"
         )

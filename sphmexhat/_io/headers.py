@@ -40,9 +40,12 @@ class Vocabulary:
         return sum(map(self.knows, names))
 
     def vouches_for(self, names: list[str]) -> bool:
-        """Whether a comment is a header. A known word or two is not enough: titles hold them."""
-        is_whole = self.score(names) >= min(2, len(names)) and all(map(self.knows, names[1:]))
-        return is_whole or any(map(self.is_axis, names))
+        """Whether a comment is a header. A known word is not enough, since titles hold them too.
+
+        It must name the axis; or every column; or the second, where the values usually are.
+        """
+        known = [self.knows(name) for name in names]
+        return any(map(self.is_axis, names)) or all(known) or known[:2] == [False, True]
 
 
 def uncommented(line: str) -> str:

@@ -1,5 +1,6 @@
 """Tables with a row for each multipole: what spectra and beams share."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ ELL = (
     "l", "ell", "multipole", "multipoles", "ells", "leff", "elleff", "index",
     "multipolel", "multipolemoment", "multipolemomentl",
 )  # fmt: skip
+_ERROR = re.compile(r"err|sigma|uncert", re.I)
 _MOST_L = 10**6
 
 
@@ -43,6 +45,12 @@ class Multipoles:
         """How many rows, from the first, hold every l."""
         breaks = np.flatnonzero(self.ell != np.round(self.ell[0]) + np.arange(self.ell.size))
         return int(breaks[0]) if breaks.size else self.ell.size
+
+    @property
+    def first(self) -> int:
+        """The column to take when no name settles it: the first that is not named as an error."""
+        names = self.table.names
+        return next((i for i in self.others if not _ERROR.search(names[i])), self.others[0])
 
     def announce(self, index: int, role: str, option: str) -> None:
         """Say which column is used, if there are others."""

@@ -48,7 +48,7 @@ def _column(rows: SpectrumTable, column: Choice, option: str) -> int:
         if index != rows.others[0] and is_doubtful:  # the names may be the words of a title
             rows.announce(index, "temperature", option)
         return index
-    if rows.is_polarised(index := rows.others[0]):
+    if rows.is_polarised(index := rows.first):
         raise InputError(f"{table.path} has no temperature column: choose one with {option}")
     if index not in rows.named:
         rows.announce(index, "temperature", option)

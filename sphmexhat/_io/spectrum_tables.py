@@ -148,7 +148,8 @@ class SpectrumTable(Multipoles):
     def _reference(self, index: int) -> int | None:
         """The column whose values show the kind and unit of this one: TT for a CMB spectrum."""
         if not any(self.table.names):
-            return self.others[0]
+            is_tt = any(self._has_plateau(self._as_dl(index, kind)) for kind in ("cl", "dl"))
+            return index if is_tt and index not in self.named else self.others[0]
         if not self.is_polarised(index):
             return index
         return next((i for i, spectrum in self.named.items() if spectrum == "TT"), None)
@@ -184,7 +185,8 @@ class SpectrumTable(Multipoles):
             return "cl", self._is_cmb(self._as_dl(index, "cl"))
         if self._is_cmb(values):
             return "dl", True
-        return "cl" if self.ell[0] == 0 and values[0] else None, False  # D_0 is always zero
+        has_monopole = len(self.others) < len(self.table.data) and self.ell[0] == 0 and values[0]
+        return "cl" if has_monopole else None, False  # D_0 is always zero
 
     def named_kind(self, index: int) -> str | None:
         return _named_kind(self.table.names[index], self.table.bare[index])
@@ -193,6 +195,8 @@ class SpectrumTable(Multipoles):
         """Whether a column holds "cl" or "dl". `default` takes the place of a guess."""
         table = self.table
         if named := self.named_kind(index):
+            if _FACTOR.search(name := table.names[index].lower()) and not re.search("pi|π", name):
+                warn(f"{table.path}: {name} is taken to be over 2 pi; if it is not, divide it")
             other = self._as_dl(index, "cl" if named == "dl" else "dl")
             if self._has_plateau(other) and self._has_peak(other):
                 warn(

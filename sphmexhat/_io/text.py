@@ -37,6 +37,8 @@ class Text:
     blocks: list[int]
     preamble: str
     delimiter: str
+    doubted: str
+    """A comment that has a word for each column, and a known name, but is no sure header."""
 
 
 def decode(path: PathLike) -> str:
@@ -105,22 +107,26 @@ def _layout(sample: list[str]) -> tuple[str, int, list[int]]:
 
 def _header(
     above: list[Line], row: str, delimiter: str, width: int, vocabulary: Vocabulary
-) -> tuple[int, list[str]]:
-    """Of the lines above the data, the number and cells of the one that best names the columns."""
+) -> tuple[int, list[str], str]:
+    """The number and cells of the line that best names the columns; and a doubted one, if any."""
     best: tuple[int, int, list[str]] = (-1, 0, [])
+    doubted = ""
     for number, line in above:
         text = headers.uncommented(line)
         readings = [headers.from_words(_split(text.replace("|", " "), " "), width, vocabulary)]
         if delimiter != " ":
             readings.insert(0, headers.from_cells(_split(text, delimiter), row.strip(" "), width))
         names = next((names for names in readings if headers.is_header(names, width)), None)
-        if names is None or (_COMMENT.match(line) and not vocabulary.vouches_for(names)):
+        if names is None:
             continue
-        if (score := vocabulary.score(names)) >= best[0]:
+        score = vocabulary.score(names)
+        if _COMMENT.match(line) and not vocabulary.vouches_for(names):
+            doubted = line.strip() if score else doubted
+        elif score >= best[0]:
             best = (score, number, names)
     if not best[2] and (names := headers.from_notes(above, width)):
-        return above[-1][0], names
-    return best[1], best[2]
+        return above[-1][0], names, ""
+    return best[1], best[2], "" if best[2] else doubted
 
 
 def read_text(path: PathLike, text: str, vocabulary: Vocabulary) -> Text:
@@ -152,7 +158,7 @@ def read_text(path: PathLike, text: str, vocabulary: Vocabulary) -> Text:
     if first is None:
         raise InputError(f"{path} holds no rows of numbers: is it the right file?")
     above = [(n, line) for n, line in everything if n < first]
-    header, names = _header(above, row, delimiter, width, vocabulary)
+    header, names, doubted = _header(above, row, delimiter, width, vocabulary)
     if names:  # under a header, a line with a value is data, however broken
         first = next(n for n, _, cells in split if n > header and any(map(is_value, cells)))
     rows, lines, blocks, block = [], [], [], 0
@@ -173,4 +179,4 @@ def read_text(path: PathLike, text: str, vocabulary: Vocabulary) -> Text:
         lines.append(n)
         blocks.append(block)
     preamble = "\n".join(commands + [line for n, line in above])
-    return Text(names, rows, lines, blocks, preamble, delimiter)
+    return Text(names, rows, lines, blocks, preamble, delimiter, doubted)
