@@ -114,7 +114,11 @@ def test_more_ringing_is_announced_and_a_map_is_refused():
 
 def test_zeros_that_fill_gaps_are_announced(rng):
     kept = smh.masks.latitude_cut(16, "20deg")
-    for values in (rng.normal(size=kept.size), rng.lognormal(size=kept.size)):
+    for values in (
+        rng.normal(size=kept.size),
+        rng.lognormal(size=kept.size),
+        rng.poisson(99, kept.size),
+    ):
         check_zero_filled(values * kept, kept, "the map")
         with pytest.warns(smh.SphmexhatWarning, match="exactly 0 in 3"):
             check_zero_filled(values * kept, kept | True, "the map")

@@ -115,7 +115,7 @@ def read_image(path: PathLike, *, hdu: Choice = None, unit: UnitLike | None = No
     return image.to(parse_unit(unit), str(path))
 
 
-def load_image(data: MapLike | Image, name: str) -> Image:
+def load_image(data: MapLike | Image | None, name: str) -> Image:
     if isinstance(data, Image):
         return data
     if is_path(data):
