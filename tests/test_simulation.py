@@ -4,6 +4,7 @@ import json
 import multiprocessing
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -16,7 +17,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sphmexhat as smh
+from sphmexhat._base import limits
 from sphmexhat._core.operator import MaskFactors
+from sphmexhat._runs import workers
 from tests.checks import assert_mean
 
 COMMAND = ["simulate", "--nside", "16", "--sigma", "5deg", "10deg", "--noise", "100", "--seed", "4"]
@@ -65,37 +68,105 @@ def test_a_worker_does_the_masks_work_once_on_one_thread(cl, est, monkeypatch):
     assert threads == [1, 1]  # one for each scale
 
 
-def test_dask(cli):
+def saved_count(path):
+    return len(json.loads(path.read_text())["columns"]["realisation"])
+
+
+def wait_for(path, process):
+    while not path.exists() and process.poll() is None:
+        time.sleep(0.01)
+
+
+def test_dask(cli, tmp_path):
     distributed = pytest.importorskip("distributed")
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "scheduler_port": 0}
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "scheduler_port": 0}
+    saved = tmp_path / "saved.json"
     with distributed.LocalCluster(dashboard_address=None, **options) as cluster:
-        cli(*COMMAND, "-n", 30, "--dask", cluster.scheduler_address, "-o", "run.fits")
+        on_dask = ["--dask", cluster.scheduler_address]
+        cli(*COMMAND, "-n", 30, *on_dask, "--worker-threads", 2, "-o", "run.fits")
+        with distributed.Client(cluster) as client:
+            sizes = client.run(lambda: sys.modules["ducc0"].misc.thread_pool_size())
+        assert list(sizes.values()) == [2]
+        endless = [*PROGRAM, "-n", "1000000", *on_dask, "--checkpoint", saved]
+        process = subprocess.Popen(endless, stderr=subprocess.PIPE, text=True)
+        wait_for(saved, process)
+    with process:  # its scheduler has gone
+        try:
+            (line,) = process.communicate(timeout=100)[1].splitlines()
+        finally:
+            process.kill()
+    assert process.returncode == 2
+    assert "lost" in line and "again to resume" in line and saved_count(saved)
     assert_array_equal(smh.Simulation.read("run.fits").power, serial(30))
 
 
-def test_mpi(tmp_path):
+def test_mpi_saves_and_exits_on_ctrl_c_then_resumes(tmp_path):
     pytest.importorskip("mpi4py")
     search = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     if (mpiexec := shutil.which("mpiexec", path=search)) is None:
         pytest.skip("mpiexec is not installed")
     loopback = {"UCX_TLS": "self,sm", "FI_TCP_IFACE": "lo", "HYDRA_IFACE": "lo"}
-    done = subprocess.run(
-        [mpiexec, "-n", "3", *PROGRAM, "-n", "30", "--mpi", "-o", tmp_path / "run.json"],
-        env=os.environ | loopback, capture_output=True, text=True, timeout=200, check=True,
-    )  # fmt: skip
-    assert done.stdout.count("30 realisations") == 1
-    assert_array_equal(smh.Simulation.read(tmp_path / "run.json").power, serial(30))
+    options = {"env": os.environ | loopback, "stdout": -1, "stderr": -1, "text": True}
+    saved = tmp_path / "saved.json"
+    command = [mpiexec, "-n", "3", *PROGRAM, "--mpi", "--checkpoint", saved]
+    with subprocess.Popen([*command, "-n", "1000000"], **options) as process:
+        try:
+            wait_for(saved, process)
+            process.send_signal(signal.SIGINT)
+            errors = process.communicate(timeout=100)[1]
+        finally:
+            process.terminate()
+    assert errors.count("interrupted") == 1 and "Traceback" not in errors
+    count = saved_count(saved) + 30
+    more = [*command, "-n", str(count), "-o", tmp_path / "run.json"]
+    done = subprocess.run(more, timeout=200, check=True, **options)
+    assert done.stdout.count(f"{count} realisations") == 1
+    assert_array_equal(smh.Simulation.read(tmp_path / "run.json").power, serial(count))
+
+
+def test_a_worker_keeps_only_its_share_of_the_memory(cl, est, monkeypatch):
+    monkeypatch.setattr(limits, "free_memory", lambda: 2.0**30)
+    monkeypatch.setattr(limits, "_siblings", lambda: 512)
+    with ThreadPoolExecutor(1) as pool:
+        est.simulate(cl, 1, noise=7, executor=pool)
+    (job,) = workers._loaded.values()
+    assert job.pipeline.bank.filters[0].budget == 2**20 < est.pipeline.bank.filters[0].budget
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="control groups are Linux's")
+@pytest.mark.parametrize(
+    ("folder", "limit", "usage", "prefix"),
+    [
+        ("job", "memory.max", "memory.current", ""),
+        ("memory/job", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+    ],
+)
+def test_the_whole_control_group_counts_toward_its_limit(tmp_path, folder, limit, usage, prefix):
+    (group := tmp_path / folder).mkdir(parents=True)
+    (tmp_path / "member").write_text("0::/job/step\n")
+    (group / limit).write_text("8000\n")
+    (group / usage).write_text("7000\n")
+    (group / "memory.stat").write_text(f"{prefix}active_file 200\n{prefix}inactive_file 300\n")
+    assert list(limits._group_ceilings(tmp_path / "member", tmp_path)) == [1500]
+
+
+def test_a_checkpoint_in_the_home_folder_resumes(cl, est, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    est.simulate(cl, 3, checkpoint="~/run.json")
+    with pytest.raises(ValueError, match="other settings"):
+        est.simulate(cl, 2, seed=1, checkpoint="~/run.json")
+    est.simulate(cl, 2, checkpoint="~/run.json")
+    assert saved_count(tmp_path / "run.json") == 3
 
 
 def test_a_killed_run_resumes_to_the_same_result(cli, tmp_path):
-    options = ["-n", "1500", "--checkpoint", str(saved := tmp_path / "saved.json")]
+    options = ["-n", "400", "--checkpoint", str(saved := tmp_path / "saved.json")]
     with subprocess.Popen([*PROGRAM, *options, "--workers", "2"]) as process:
-        while not saved.exists() and process.poll() is None:
-            time.sleep(0.01)
+        wait_for(saved, process)
         process.kill()
-    assert 0 < len(json.loads(saved.read_text())["columns"]["realisation"]) < 1500
+    assert 0 < saved_count(saved) < 400
     cli(*COMMAND, *options, "-o", "run.ecsv")
-    assert_array_equal(smh.Simulation.read("run.ecsv").power, serial(1500))
+    assert_array_equal(smh.Simulation.read("run.ecsv").power, serial(400))
 
 
 def test_a_checkpoint_is_used_and_guards_its_settings(cl, mask, est, tmp_path, monkeypatch):
@@ -111,7 +182,7 @@ def test_a_checkpoint_is_used_and_guards_its_settings(cl, mask, est, tmp_path, m
     ]:
         with pytest.raises(ValueError, match=f"other settings.*{words}"):
             changed()
-    monkeypatch.setattr("sphmexhat._runs.parallel._realise", None)
+    monkeypatch.setattr("sphmexhat._estimators.simulate.Observation.fields", None)
     assert_array_equal(est.simulate(cl, 2, checkpoint=path).power, first[:2])
     assert path.read_bytes() == before
 

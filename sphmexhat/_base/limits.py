@@ -1,5 +1,6 @@
 """What one job may ask of the machine: sizes, memory and threads."""
 
+import itertools
 import os
 import sys
 from collections.abc import Iterator
@@ -20,6 +21,12 @@ MAX_SCALES = 1000
 MAX_SAMPLES = 2**30
 GIB = 2**30
 
+# For control groups of version 2 and 1: the tree, the limit, the usage, and the statistics' prefix.
+_GROUP_FILES = (
+    ("", "memory.max", "memory.current", ""),
+    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+)
+
 
 def whole_number(value: Any, name: str, least: int) -> int:
     """Check a count."""
@@ -28,18 +35,44 @@ def whole_number(value: Any, name: str, least: int) -> int:
     return int(value)
 
 
+def _usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores or 1
+
+
 def thread_count(threads: int | None) -> int:
     """The number asked for, else the usable cores, capped by OMP_NUM_THREADS."""
     if threads is not None:
         return whole_number(threads, "threads", 1)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     cap = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    return min(cores or 1, int(cap)) if cap.isdigit() and int(cap) else cores or 1
+    return min(_usable_cores(), int(cap)) if cap.isdigit() and int(cap) else _usable_cores()
 
 
 def _proc_bytes(path: str, key: str) -> int:
     fields = dict(line.split(":", 1) for line in Path(path).read_text().splitlines())
     return int(fields[key].split()[0]) * 1024
+
+
+def _group_ceilings(membership: Path, root: Path) -> Iterator[int]:
+    """What is left of each limit that a container or a batch system sets.
+
+    It is set on this control group or on one above, and all the group's processes count toward
+    it. Cached files do too, but they give way.
+    """
+    groups: set[Path] = set()
+    with suppress(OSError):
+        for line in membership.read_text().splitlines():
+            group = Path(line.split(":", 2)[-1].lstrip("/"))
+            groups.update((group, *group.parents))
+    for group, (tree, limit, usage, prefix) in itertools.product(groups, _GROUP_FILES):
+        folder = root / tree / group
+        with suppress(OSError, ValueError):
+            cap, used = int((folder / limit).read_text()), _proc_bytes("/proc/self/status", "VmRSS")
+            with suppress(OSError, KeyError, ValueError):
+                stat = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                cached = sum(int(stat[f"{prefix}{kind}_file"]) for kind in ("active", "inactive"))
+                used = int((folder / usage).read_text()) - cached
+            yield cap - used
 
 
 def _memory_ceilings() -> Iterator[int]:
@@ -56,17 +89,7 @@ def _memory_ceilings() -> Iterator[int]:
         if cap != resource.RLIM_INFINITY:
             with absent:
                 yield cap - _proc_bytes("/proc/self/status", used)
-    # Containers and batch systems set their limit on this control group or one above it.
-    groups: set[Path] = set()
-    with absent:
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            group = Path(line.split(":", 2)[-1].lstrip("/"))
-            groups.update((group, *group.parents))
-    for group in groups:
-        for root, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
-            with absent:
-                cap = int(Path("/sys/fs/cgroup", root, group, name).read_text())
-                yield cap - _proc_bytes("/proc/self/status", "VmRSS")
+    yield from _group_ceilings(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))
 
 
 def free_memory() -> float:
@@ -84,6 +107,25 @@ def cache_budget(cache: Any, needed: float = 0) -> float:
     if not asked >= 0:
         raise InputError(f"cache={cache!r} is not a size: give bytes, or a string like '2 GiB'")
     return min(asked, max(free_memory() - needed, 0) / 2)
+
+
+def _siblings() -> int:
+    """The processes of this program that this one's parent started, where /proc tells."""
+    count = 0
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError, ValueError, IndexError):
+            parent = int((process / "stat").read_text().rpartition(")")[2].split()[1])
+            count += parent == os.getppid() and (process / "exe").samefile("/proc/self/exe")
+    return count
+
+
+def worker_cache(threads: int) -> float:
+    """Bytes for the mask's work on a worker: its share of half of what its machine has free.
+
+    An executor does not say how many workers a machine has. They are taken to be those that
+    were started along with this one, and at least as many as would fill the cores.
+    """
+    return free_memory() / 2 / max(_siblings(), _usable_cores() // threads, 1)
 
 
 def require_memory(needed: float, job: str, remedy: str) -> None:

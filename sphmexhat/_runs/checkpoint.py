@@ -1,6 +1,6 @@
 """The saved state of a long run."""
 
-import os
+import base64
 import time
 from typing import Any
 
@@ -9,11 +9,26 @@ from astropy.table import Table
 
 from .._base.arrays import Array
 from .._base.errors import InputError
+from .._base.paths import resolved
 from .._base.types import PathLike
 from .._io.output import check_output
 from .._io.results import plain, read_table, write_table
 
 _INTERVAL = 1.0  # seconds between saves, at least
+_MOST_PLAIN = 512  # values in a row that is written as numbers; longer ones are packed
+
+Key = int | str
+"""A realisation's number, or the fingerprint of a user's map."""
+
+
+def _packed(row: Array) -> str:
+    return base64.b64encode(row.astype("<f8").tobytes()).decode()
+
+
+def _unpacked(row: Any, shape: list[int] | None) -> Array:
+    if shape is None:
+        return np.array(row, float)
+    return np.frombuffer(base64.b64decode(str(row)), "<f8").reshape(shape)
 
 
 def _same(a: Any, b: Any) -> bool:
@@ -26,29 +41,30 @@ def _same(a: Any, b: Any) -> bool:
 
 
 class Checkpoint:
-    """Finished realisations by number, kept in a JSON file if there is a `path`."""
+    """Finished realisations, kept in a JSON file if there is a `path`."""
 
     def __init__(self, path: PathLike | None, settings: dict[str, Any]) -> None:
-        self.path, self.settings = path, plain(settings)
-        self.rows: dict[int, Array] = {}
+        self.path, self.settings = None if path is None else resolved(path), plain(settings)
+        self.rows: dict[Key, Array] = {}
         self._unsaved = False
         self._due = 0.0
-        if path is None:
+        if self.path is None:
             return
-        check_output(path, overwrite=True)
-        if os.path.exists(path):
-            with read_table(path, "Checkpoint") as table:
+        check_output(self.path, overwrite=True)
+        if self.path.exists():
+            with read_table(self.path, "Checkpoint") as table:
+                shape = table.meta.pop("packed_shape", None)
                 keys = {*table.meta, *self.settings} - {"version"}
                 other = [k for k in keys if not _same(table.meta.get(k), self.settings.get(k))]
-                self.rows = {int(i): np.array(row, float) for i, row in table.iterrows()}
+                self.rows = {key.item(): _unpacked(row, shape) for key, row in table.iterrows()}
             if other:
                 raise InputError(
                     f"{path} holds a run with other settings ({', '.join(sorted(other))}): "
                     "restore them, or choose another checkpoint file"
                 )
 
-    def add(self, index: int, row: Array) -> None:
-        self.rows[index] = row
+    def add(self, key: Key, row: Array) -> None:
+        self.rows[key] = row
         self._unsaved = True
         if time.monotonic() >= self._due:
             self.save()
@@ -58,8 +74,12 @@ class Checkpoint:
             return
         began = time.monotonic()
         order = sorted(self.rows)
-        columns = {"realisation": order, "result": np.array([self.rows[i] for i in order])}
-        table = Table(columns, meta=self.settings)
+        rows, meta = [self.rows[key] for key in order], dict(self.settings)
+        if rows[0].size > _MOST_PLAIN:
+            results, meta["packed_shape"] = np.array([*map(_packed, rows)], object), rows[0].shape
+        else:
+            results = np.array(rows)
+        table = Table({"realisation": order, "result": results}, meta=meta)
         write_table(table, self.path, "Checkpoint", overwrite=True, ending=".json")
         self._unsaved = False
         self._due = began + max(_INTERVAL, 20 * (time.monotonic() - began))

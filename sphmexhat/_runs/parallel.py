@@ -1,14 +1,10 @@
-"""Run numbered, seeded realisations of a job, here or on any executor."""
+"""Run a job on seeded realisations or on the user's maps, here or on any executor."""
 
-import hashlib
-import pickle
-import threading
-import zlib
-from collections.abc import Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import CancelledError, Executor
+from contextlib import closing
 from dataclasses import dataclass
-from itertools import islice
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -17,78 +13,11 @@ from .._base.errors import InputError
 from .._base.limits import whole_number
 from .._base.progress import bar
 from .._base.types import PathLike
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, Key
+from .workers import Job, Outcome, distribute
 
-_MOST_PENDING = 4096
-
-
-class Job(Protocol):
-    def __call__(self, rng: np.random.Generator) -> Array:
-        """One realisation's result."""
-
-    def use_threads(self, threads: int) -> None: ...
-
-    def settings(self) -> dict[str, Any]:
-        """Everything that the results depend on."""
-
-
-# The job that this worker last loaded, with the mask's work that it has done since.
-_loaded: dict[str, Job] = {}
-_loading = threading.Lock()
-
-
-def _realise(job: Job, seed: int, index: int) -> Array:
-    return job(np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index,))))
-
-
-def _task(key: str, payload: bytes | None, threads: int, seed: int, index: int) -> Array | None:
-    """One realisation on a worker; None if the worker has yet to be sent the job."""
-    with _loading:
-        if key not in _loaded:
-            if payload is None:
-                return None
-            _loaded.clear()
-            _loaded[key] = pickle.loads(zlib.decompress(payload))  # made by `_distribute`
-        job = _loaded[key]
-        job.use_threads(threads)
-    return _realise(job, seed, index)
-
-
-def _distribute(
-    job: Job, seed: int, indices: list[int], executor: Executor, threads: int
-) -> Iterator[tuple[int, Array]]:
-    """Results as they arrive.
-
-    An Executor cannot address a worker, so tasks go without the job, which can be large, and
-    one that finds a worker without it is sent again with it.
-    """
-    payload = zlib.compress(pickle.dumps(job), 1)
-    key = hashlib.sha256(payload).hexdigest()
-    waiting = iter(indices)
-    pending: dict[Future[Array | None], int] = {}
-
-    def submit(index: int, load: bytes | None) -> None:
-        pending[executor.submit(_task, key, load, threads, seed, index)] = index
-
-    # The number in flight grows with each result, so that few tasks carry the job.
-    width = 8
-    try:
-        while True:
-            for index in islice(waiting, max(width - len(pending), 0)):
-                submit(index, None)
-            if not pending:
-                return
-            done = wait(pending, return_when=FIRST_COMPLETED).done
-            results = [(pending.pop(future), future.result()) for future in done]
-            for index, result in results:
-                if result is None:
-                    submit(index, payload)
-                else:
-                    width = min(width + 2, _MOST_PENDING)
-                    yield index, result
-    finally:
-        for future in pending:
-            future.cancel()
+# If this many tasks fail before any succeeds, the fault is not that of one file.
+_MOST_FAILURES_AT_FIRST = 8
 
 
 @dataclass(frozen=True)
@@ -112,22 +41,53 @@ class Run:
                 "client.get_executor()"
             )
 
-    def __call__(self, job: Job) -> Array:
-        """[realisation, ...]: the job's results."""
+    def __call__(self, job: Job, upgrade: Callable[[Array], Array] = np.asarray) -> Array:
+        """[realisation, ...]: the job's results. `upgrade` mends rows of an earlier release."""
         saved = Checkpoint(self.checkpoint, {**job.settings(), "seed": int(self.seed)})
+        saved.rows = {index: upgrade(row) for index, row in saved.rows.items()}
         todo = [index for index in range(self.count) if index not in saved.rows]
-        results: Iterator[tuple[int, Array]]
+        tasks = (
+            (index, np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(index,))))
+            for index in todo
+        )
+        self._finish(job, tasks, len(todo), saved, "simulating")
+        return np.array([saved.rows[index] for index in range(self.count)])
+
+    def over(self, job: Job, maps: Mapping[str, Any]) -> dict[str, Outcome]:
+        """The job's outcome for each of the `maps`, which are listed by their fingerprints."""
+        saved = Checkpoint(self.checkpoint, job.settings())
+        tasks = [(key, one) for key, one in maps.items() if key not in saved.rows]
+        failures = self._finish(job, tasks, len(tasks), saved, "measuring")
+        return {key: failures[key] if key in failures else saved.rows[key] for key in maps}
+
+    def _finish(
+        self, job: Job, tasks: Iterable[tuple[Key, Any]], left: int, saved: Checkpoint, label: str
+    ) -> dict[Key, str]:
+        """Do the tasks, add their rows to `saved`, and give the reasons for any that failed."""
+        failures: dict[Key, str] = {}
         if self.executor is None:
-            results = ((index, _realise(job, self.seed, index)) for index in todo)
+            outcomes = ((key, job(argument)) for key, argument in tasks)
         else:
-            results = _distribute(job, self.seed, todo, self.executor, self.worker_threads)
-        with bar(
-            self.progress, "simulating", total=self.count, initial=self.count - len(todo)
-        ) as b:
+            outcomes = distribute(job, tasks, self.executor, self.worker_threads)
+        shown = bar(self.progress, label, total=self.count, initial=self.count - left)
+        with shown, closing(outcomes):
             try:
-                for index, row in results:
-                    saved.add(index, row)
-                    b.update()
+                for key, outcome in outcomes:
+                    if isinstance(outcome, str):
+                        failures[key] = outcome
+                    else:
+                        saved.add(key, outcome)
+                    if not saved.rows and len(failures) == min(left, _MOST_FAILURES_AT_FIRST):
+                        raise InputError(next(iter(failures.values())))
+                    shown.update()
+            except CancelledError as error:
+                kept = "pass a checkpoint to keep such work"
+                if saved.path is not None:
+                    kept = f"they are in {saved.path}, so run the same again to resume"
+                raise InputError(
+                    f"the workers were lost, or their scheduler, with {len(saved.rows)} of "
+                    f"{self.count} done: {kept}"
+                ) from error
             finally:
                 saved.save()
-        return np.array([saved.rows[index] for index in range(self.count)])
+        return failures
