@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from ._results.collection import Spectra as Spectra
     from ._results.fit import Fit as Fit
     from ._results.hemispheres import Hemispheres as Hemispheres
+    from ._results.reading import read_result as read_result
     from ._results.simulation import Simulation as Simulation
     from ._results.spectrum import Spectrum as Spectrum, power_law_bias as power_law_bias
     from ._studies.anafast import compare_anafast as compare_anafast
@@ -60,6 +61,7 @@ _MODULES = {
     "_io.spectra": ("planck_cl", "read_beam", "read_cl"),
     "_estimators.series": ("SeriesEstimator", "series_spectrum"),
     "_estimators.series_groups": ("series_spectra",),
+    "_results.reading": ("read_result",),
     "_results.simulation": ("Simulation",),
     "_studies.anafast": ("compare_anafast",),
     "_estimators.sky": ("SkyEstimator", "sky_spectrum"),
