@@ -36,9 +36,17 @@ def scatter_row(label, spectra):
     row(label, scatter / np.mean([s.error for s in spectra], axis=0), "{:.2f}")
 
 
+def exact_row(label, power, covariance):
+    """The scatter over the exact error, with its sampling error from the fourth moment."""
+    squares = (power - np.mean(power, axis=0)) ** 2 / covariance.diagonal()
+    ratio = np.sqrt(squares.sum(axis=0) / (len(power) - 1))
+    error = squares.std(axis=0) / np.sqrt(len(power)) / (2 * ratio)
+    row(label, [f"{a:.2f} ± {b:.2f}" for a, b in zip(ratio, error, strict=True)])
+
+
 def main(*sections):
     """Run the sections named on the command line, or all."""
-    warnings.filterwarnings("ignore", "the mask is porous", smh.SphmexhatWarning)
+    warnings.filterwarnings("ignore", "the mask is porous|the gaps and edges", smh.SphmexhatWarning)
     for section in sections:
         if section.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             print(f"\n## {section.__name__}", flush=True)

@@ -69,6 +69,7 @@ def grid():
         "simulated": est.simulate(lambda k: k**-2, 2, seed=1).power,
         "bias": smh.power_law_bias(-11 / 3, 3),
     }
+    est.windows(precision=0.003)
     return direct, {"expected": est.expected(lambda k: k**-2)}
 
 

@@ -54,7 +54,7 @@ def test_functions_take_their_estimators_options_with_the_same_defaults(estimato
         return {p.name: p.default for p in parameters if p.kind == p.KEYWORD_ONLY}
 
     wanted = options(PUBLIC[estimator]) | options(PUBLIC[estimator].__call__)
-    for name in ("cache", "shape"):
+    for name in ("cache", "shape", "exact_errors"):
         wanted.pop(name, None)
     for name in functions:
         assert wanted.items() <= options(PUBLIC[name]).items(), name

@@ -8,9 +8,10 @@ from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sphmexhat as smh
-from tests.checks import assert_mean, assert_scatter
+from tests.checks import assert_mean, assert_scatter, porous
 from tests.reference import agn_times, sampled_curve, series_matrix
 
+pytestmark = porous
 K = np.array([0.002, 0.01, 0.05, 0.3])
 TIME = agn_times(np.random.default_rng(0))
 
@@ -134,16 +135,10 @@ def test_noise_alone_gives_zero_and_cross_spectra_ignore_it(rng):
 @pytest.mark.parametrize("cross", [False, True])
 def test_exact_covariance_matches_simulations(cross):
     est = smh.SeriesEstimator(TIME[::3], k=[0.002, 0.003, 0.02], k_max=1)
-    run, statistic = (
-        est.simulate(bending, 1000, noise=0.2, cross=cross),
-        est.pipeline.statistic(cross),
-    )
-    noise, norm = statistic.noise(est.pipeline.noises(0.2, None, cross)).mean, statistic.norm[0, -1]
-    factors = statistic.bank.filters[0].factors
-    exact = statistic.geometry.exact_covariance(factors, bending(est.modes), noise)
+    run = est.simulate(bending, 1000, noise=0.2, cross=cross)
     residual = run.power - run.mean
     products = residual[:, :, None] * residual[:, None, :]
-    assert_mean(products, exact / np.outer(norm, norm))
+    assert_mean(products, est.covariance(bending, 0.2, cross=cross))
 
 
 def test_chi_squared_is_calibrated_on_uneven_times(rng):

@@ -1,8 +1,10 @@
 """HEALPix pixel arithmetic. All use of healpy, except the literal recipe, passes through here."""
 
 import math
+from functools import lru_cache
 from typing import Any
 
+import ducc0
 import healpy as hp
 import numpy as np
 
@@ -96,6 +98,17 @@ def direction(lon: Any, lat: Any) -> Array:
 def disc(nside: int, centre: Array, radius: float) -> Array:
     """RING pixels whose centres lie within `radius` radians of a unit vector."""
     return hp.query_disc(nside, centre, radius)
+
+
+@lru_cache(maxsize=1)
+def parents(nside: int, coarse: int) -> Array:
+    """For each RING pixel, the one at a lower nside that holds its centre."""
+    result = np.empty(12 * nside**2, np.int32)
+    fine, lower = (ducc0.healpix.Healpix_Base(n, "RING") for n in (nside, coarse))
+    for start in range(0, result.size, 1 << 20):
+        pixels = np.arange(start, min(start + (1 << 20), result.size))
+        result[pixels[0] : pixels[-1] + 1] = lower.ang2pix(fine.pix2ang(pixels))
+    return result
 
 
 def antipodes(nside: int, pixels: Array) -> Array:

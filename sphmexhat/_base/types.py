@@ -1,7 +1,7 @@
 """What the public functions accept, by name."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import astropy.units as u
@@ -12,6 +12,9 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 MapLike: TypeAlias = ArrayLike | PathLike
 """A map, image, mask or beam: an array, a masked array, a Quantity, a path or a reader's result."""
+
+MapsLike: TypeAlias = PathLike | Iterable[MapLike | tuple[Any, Any]]
+"""Arrays, paths or patterns such as `"sims/*.fits"`. A tuple (signal, noise) is their sum."""
 
 AngleLike: TypeAlias = u.Quantity | str | Sequence[u.Quantity | str]
 """One angle or several, each with its unit: `"30arcmin"` or `[1, 2] * u.deg`."""

@@ -2,15 +2,26 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.arrays import Array
+from .._base.arrays import Array, dot
 from .._base.progress import Track
 from .components import Components, parts
 from .concurrency import map_scales
 from .operator import Field, MaskedFilter, MaskFactors
+
+
+class Sites(NamedTuple):
+    """The weights of the sites in a mean, and their sum over those that are usable."""
+
+    weights: Array
+    total: float
+
+    def mean(self, *fields: Array) -> float:
+        return dot(self.weights, *fields) / self.total
 
 
 class FilterBank:
@@ -40,8 +51,23 @@ class FilterBank:
         return [one.prepare(x) for x, one in zip(values, itertools.cycle(self.filters))]
 
     def factors(self, scale: int) -> list[MaskFactors]:
-        """Each filter's work for one scale."""
-        return [one.factors(scale) for one in self.filters]
+        """Each filter's work for one scale, on the same sites."""
+        factors = [one.factors(scale) for one in self.filters]
+        if len({work.gain.size for work in factors}) > 1:
+            for one in self.filters:
+                one.forgo_shortcut(scale)
+            return [one.factors(scale) for one in self.filters]
+        return factors
+
+    @staticmethod
+    def sites(factors: Sequence[MaskFactors], a: int, b: int) -> Sites:
+        """Those of the mean product of the outputs of two fields."""
+        first, second = factors[min(a, b)], factors[max(a, b)]
+        if a == b:
+            return Sites(first.smoother.weights, first.total)
+        weights = second.smoother.shared_weights(first.smoother)
+        total = dot(weights, first.gain != 0, second.gain != 0)
+        return Sites(weights, total if total > 0 else np.nan)
 
     def outputs(
         self, fields: Sequence[Field], scale: int, factors: Sequence[MaskFactors]
@@ -89,7 +115,8 @@ class FilterBank:
         def from_sites(scale: int) -> list[float]:
             factors = self.factors(scale)
             s = self.outputs(fields, scale, factors)
-            return [factors[outputs[j].field].mean(s[i], s[j]) for i, j in pairs]
+            sites = cache(lambda a, b: self.sites(factors, a, b))
+            return [sites(outputs[i].field, outputs[j].field).mean(s[i], s[j]) for i, j in pairs]
 
         if self.diagonal:
             means = np.array([from_spectra(i, j) for i, j in pairs])

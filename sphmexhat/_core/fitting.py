@@ -1,6 +1,7 @@
 """Generalised least squares, with a covariance that depends on the model."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -8,12 +9,20 @@ from scipy.optimize import least_squares
 from .._base.arrays import Array
 from .._base.errors import InputError
 
-# Close scales make combinations whose predicted variance is nearly zero. The mask adds to it in
-# ways that counting modes misses, so combinations below this eigenvalue are not used.
-_LEAST_EIGENVALUE = 0.03
+# Close scales make combinations whose predicted variance is nearly zero. Those below an
+# eigenvalue that the covariance's own error could reach are not used.
+_LEAST_EIGENVALUE = {False: 0.03, True: 0.002}
+_MOST_ROUNDS = 30
 
 
-def whitening(covariance: Array) -> Array:
+class Spread(NamedTuple):
+    """A covariance, and whether even its small eigenvalues are to be trusted."""
+
+    matrix: Array
+    precise: bool = False
+
+
+def whitening(covariance: Array, precise: bool = False) -> Array:
     """[combination, scale]: turns residuals into independent ones of unit variance."""
     variance = covariance.diagonal()
     if not (np.isfinite(covariance).all() and (variance > 0).all()):
@@ -23,20 +32,20 @@ def whitening(covariance: Array) -> Array:
         )
     error = np.sqrt(variance)
     values, vectors = np.linalg.eigh(covariance / np.outer(error, error))
-    keep = values > _LEAST_EIGENVALUE
+    keep = values > _LEAST_EIGENVALUE[precise]
     return (vectors[:, keep] / np.sqrt(values[keep])).T / error
 
 
 def _solve(
-    data: Array, predict: Callable[[Array], Array], start: Array, white: Array
+    data: Array, predict: Callable[[Array], Array], scale: Array, start: Array, white: Array
 ) -> tuple[Array, Array, float]:
     if len(white) < start.size:
         raise InputError(
             f"{start.size} parameters cannot be fitted to {len(white)} independent scales: "
             "measure more scales, a factor of 1.5 or more apart"
         )
-    # In units of the starting values, so that steps suit parameters of any size.
-    unit = np.where(np.abs(start) > 0, np.abs(start), 1.0)
+    # In units of the user's starting values, so that steps suit parameters of any size.
+    unit = np.where(np.abs(scale) > 0, np.abs(scale), 1.0)
     result = least_squares(
         lambda x: white @ (predict(x * unit) - data), start / unit, jac="3-point", x_scale="jac"
     )
@@ -54,17 +63,22 @@ def fit(
     predict: Callable[[Array], Array],
     start: Array,
     first_covariance: Array,
-    covariance: Callable[[Array], Array],
+    covariance: Callable[[Array], Spread],
 ) -> tuple[Array, Array, float, int]:
     """The parameters, their covariance, chi-squared and its degrees of freedom.
 
     Errors taken from the data favour scales that fluctuated low. So after a first pass they are
     taken from the model, and the fit is repeated until the two agree.
     """
-    best = _solve(data, predict, start, whitening(first_covariance))[0]
-    for _ in range(30):
-        white, previous = whitening(covariance(best)), best
-        best, spread, chi2 = _solve(data, predict, np.where(start == 0, best, start), white)
-        if (np.abs(best - previous) <= 1e-3 * np.sqrt(spread.diagonal())).all():
+    point, spread, _ = _solve(data, predict, start, start, whitening(first_covariance))
+    last, damping = np.zeros(start.size), 1.0
+    for _ in range(_MOST_ROUNDS):
+        white = whitening(*covariance(point))
+        best, spread, chi2 = _solve(data, predict, start, point, white)
+        step = (best - point) / np.sqrt(spread.diagonal())
+        if (size := np.abs(step).max()) <= 1e-3:
             break
+        # With few modes the model and its covariance can chase each other: damp overshoots.
+        damping, last = damping / (1 + (step @ last < 0)), step
+        point = point + (best - point) * damping / max(size, 1) ** 0.5
     return best, spread, chi2, len(white) - start.size

@@ -4,16 +4,21 @@ Fields are flat arrays of *samples*: real, or complex for Q + iU. A smoother giv
 *sites*: the samples themselves, or fewer points whose weights reproduce sums over the samples.
 """
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields
 from functools import cached_property
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
 from .._base.arrays import Array, chunks, dot
+from .basis import Basis
 from .concurrency import thread_share
+
+# A trend with less than this share of its square left is made up of the others, within float32.
+_DEGENERATE = 1e-12
 
 
 def gaussian_pair(half_x2: Array, epsilon: float) -> tuple[Array, Array]:
@@ -23,22 +28,38 @@ def gaussian_pair(half_x2: Array, epsilon: float) -> tuple[Array, Array]:
     return -narrow * np.expm1(-half_x2 * step), np.exp(-half_x2 * (1 + epsilon))
 
 
-def orthonormal(basis: Iterable[Array], weights: Array) -> list[Array]:
-    """The weights times fields made orthonormal under them, and orthogonal to a constant."""
+class Trends(NamedTuple):
+    """Fields that are fitted on the kept samples, along with a constant, and removed."""
+
+    weighted: list[Array]
+    """The weights times orthonormal combinations of the fields."""
+    mixing: Array
+    """[combination, field]. A field that earlier ones already make up has a column of zeros."""
+
+
+def orthonormal(fields: Iterable[Array], weights: Array) -> Trends:
+    """By Gram and Schmidt, under the weights. The fields, in float64, are overwritten."""
     done: list[Array] = []
-    total = dot(weights)
-    for field in basis:
+    rows: list[Array] = []
+    total, count = dot(weights), 0
+    for count, field in enumerate(fields, 1):
         field[weights == 0] = 0
-        size = dot(weights, field, field)
+        field *= (scale := 1 / (max(field.max(), -field.min()) or 1.0))
+        size, row = dot(weights, field, field), np.append(np.zeros(count - 1), scale)
         for _ in range(2):  # the second pass removes the rounding of the first
             field -= dot(weights, field) / total
-            for earlier in done:
-                field -= dot(weights, earlier, field) * earlier
-        if (left := dot(weights, field, field)) > 1e-13 * size:
+            for earlier, its_row in zip(done, rows, strict=True):
+                field -= (overlap := dot(weights, earlier, field)) * earlier
+                row[: its_row.size] -= overlap * its_row
+        if (left := dot(weights, field, field)) > _DEGENERATE * size:
             field[weights == 0] = 0
             field /= np.sqrt(left)
             done.append(field.astype(weights.dtype, copy=False))
-    return [np.multiply(field, weights, out=field) for field in done]
+            rows.append(row / np.sqrt(left))
+    mixing = np.array([np.pad(row, (0, count - row.size)) for row in rows]).reshape(
+        len(rows), count
+    )
+    return Trends([np.multiply(field, weights, out=field) for field in done], mixing)
 
 
 def subtract_trends(weighted: Array, trends: Sequence[Array], sizes: Iterable[float]) -> Array:
@@ -73,8 +94,8 @@ class Domain(ABC):
         return subtract_trends(field * self.weights, self.trends, sizes)
 
     @abstractmethod
-    def mode_weights(self, a: Array, b: Array, rng: np.random.Generator) -> Array:
-        """W [mode] such that the mean of (a.t)(b.t) is W.P, for fields t of spectrum P."""
+    def basis(self, rng: np.random.Generator, modes: int | None = None) -> Basis:
+        """The waves of every mode, or at least of the first `modes`. `rng` may place them."""
 
 
 class Smoother(ABC):
@@ -90,6 +111,8 @@ class Smoother(ABC):
     """False for a shortcut."""
     proxy: Domain | None = None
     """The sites as a domain of their own, if they are not the samples."""
+    proxy_modes: int = 0
+    """How many of the lowest modes the proxy resolves."""
 
     @abstractmethod
     def __call__(self, coefficients: Any) -> Sequence[Array]:
@@ -102,6 +125,14 @@ class Smoother(ABC):
     @abstractmethod
     def squared(self, field: Array) -> Iterator[Array]:
         """The field summed with each product of two kernels in turn: F^2, F G2 and G2^2."""
+
+    def on_sites(self, probe: Any) -> Array:
+        """The field on the sites whose product with S is that of a `Geometry.probe`."""
+        return probe
+
+    def shared_weights(self, other: "Smoother") -> Array:
+        """Weight of each site in the mean product with the output of a scalar's smoother."""
+        return self.weights
 
     def of_mask(self, analysed_mask: Any) -> Sequence[Array]:
         """The smoothings of the mask that the filter needs. The last is G*M."""
@@ -135,14 +166,47 @@ class Geometry(Domain):
     sigma: Array
     epsilon: float
     threads: int
+    _: KW_ONLY
+    templates: tuple[Array, ...] = ()
+    """Fields on the samples that are fitted and removed."""
 
     name: ClassVar[str]
     spin: ClassVar[int] = 0
+    uneven: ClassVar[bool] = False
+    """Whether the samples lie anywhere, and not on a lattice."""
     lowest_mode: ClassVar[int] = 0
     """Index of the first mode that a model given as a function describes."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def own_trends(self) -> Iterator[Array]:
+        """The fields that are fitted and removed ahead of the templates."""
+        return iter(())
+
+    @cached_property
+    def fitted(self) -> Trends:
+        templates = (template.astype(float) for template in self.templates)
+        return orthonormal(itertools.chain(self.own_trends(), templates), self.weights)
+
+    @cached_property
+    def trends(self) -> list[Array]:
+        return self.fitted.weighted
+
+    def template_coefficients(self, sizes: Array) -> Array:
+        """[template]: their multiples in a field whose orthonormal trends have these `sizes`."""
+        return (sizes @ self.fitted.mixing)[-len(self.templates) :]
+
+    def probe(self, field: Array) -> Any:
+        """A field on the samples, ready for every scale's `Smoother.on_sites`."""
+        return field
+
+    def coarser(self, sigma: Array) -> "tuple[Geometry, Callable[[Array], Array]] | None":
+        """A much cheaper stand-in for those of these scales that it resolves, if there is one.
+
+        Its modes are the first of ours. The function gives its samples' weighted means of a field.
+        """
+        return None
 
     @property
     def free_threads(self) -> int:
@@ -236,14 +300,16 @@ class Geometry(Domain):
         return None
 
     def exact_covariance(
-        self, factors: Callable[[int], Factors], spectrum: Array, noise: Array
+        self, factors: Callable[[int], Factors], spectrum: Array, variances: Sequence[Array]
     ) -> Array | None:
-        """[scale, scale]: the covariance of the mean of Sa Sb, if it can be had exactly.
+        """[scale, scale]: the covariance of the mean of Sa Sb, if it can be had in closed form.
 
-        Every map has `spectrum` [mode], and white noise that adds `noise` [map, scale] to its S^2.
+        Every map has `spectrum` [mode], and independent noise of its own variance.
         """
         return None
 
-    def direct_windows(self, factors: Callable[[int], Factors]) -> Array | None:
-        """[batch, scale, mode]: the windows, if the geometry has a better way than probing K."""
+    def direct_windows(self, factors: Callable[[int], Factors], left: "Geometry") -> Array | None:
+        """[batch, component, component, scale, mode]: estimates of the windows of the product
+        with the field on `left`, if the geometry has a better way than probing K.
+        """
         return None

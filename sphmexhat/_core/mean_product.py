@@ -1,24 +1,28 @@
 """The paper's statistic: the mean product of two filtered fields, one row a scale."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from .._base.arrays import Array, digest
+from .._base.arrays import Array
 from .._base.progress import Track
 from . import smooth_spectra
 from .components import autos
 from .covariance import enough_modes, mode_overlap
+from .filters import FilterBank
 from .geometry import Geometry
 from .noise import Noise, NoiseMoments, white_noise_moments
-from .operator import Field
-from .statistic import Measurement, Statistic
+from .operator import Field, MaskedFilter
+from .probes import Row
+from .statistic import Measurement, Reduce, StandIn, Statistic, T
 from .windows import WindowStore
 
 _MOST_LOST = 1e-2
 _MOST_NOISES = 64
+# [output, source, component]: a probe of B is that of E times i, which turns (E, B) into (-B, E).
+_TURNS = {0: np.ones((1, 1, 1)), 2: np.array([[[1, 0], [0, 1]], [[0, -1], [1, 0]]])}
 
 
 def _pseudo_spectrum(geometry: Geometry, field: Field) -> Array | None:
@@ -59,21 +63,26 @@ class MeanProduct(Statistic):
     def _white_noises(self) -> dict[str, NoiseMoments]:
         return {}
 
-    def _white_noise(self, variances: list[Array]) -> NoiseMoments:
-        key = digest(*variances)
+    def _white_noise(self, field: int, noises: Sequence[Noise]) -> NoiseMoments:
+        key = " ".join([str(field), *(noise.digest for noise in noises)])
         if key not in self._white_noises:
             if len(self._white_noises) > _MOST_NOISES:
                 self._white_noises.clear()
-            self._white_noises[key] = white_noise_moments(self.bank.filters[0], variances)
+            self._white_noises[key] = white_noise_moments(self.bank.filters[field], noises)
         return self._white_noises[key]
 
     def noise(self, noises: Sequence[Noise]) -> NoiseMoments:
-        if not noises:
-            return NoiseMoments.zeros(len(self.components.outputs), self.k.size)
-        result = self._white_noise([noise.variance for noise in noises]).take(range(len(noises)))
-        for mean, noise in zip(result.mean, noises, strict=True):
-            if noise.spectrum is not None:
-                mean += self.store.windows.mean @ noise.spectrum
+        outputs, count = self.components.outputs, len(self.bank.filters)
+        result = NoiseMoments.zeros(len(outputs), self.k.size)
+        for field in range(count if noises else 0):
+            own = [i for i, output in enumerate(outputs) if output.field == field]
+            white = self._white_noise(field, noises[field::count])
+            result.mean[own], result.shift[own] = white.mean, white.shift
+            result.spread[np.ix_(own, own)] = white.spread
+            for i in own:
+                if (spectrum := noises[self.components.input_of(outputs[i])].spectrum) is not None:
+                    rows = self.store.rows(field, field)
+                    result.mean[i] += [np.trace(row.mean) @ spectrum for row in rows]
         return result
 
     def _passbands(self) -> Array:
@@ -91,18 +100,103 @@ class MeanProduct(Statistic):
         rows = self.components.select(self._passbands() * self.beams[:, :, None])
         return self.spread_over_models(rows / rows.sum(axis=2, keepdims=True))
 
+    def _probed(self) -> Iterator[tuple[Sequence[Row], Array, Array]]:
+        """For each pair: its rows, its beam [mode], and [component, component, spectrum], the
+        share of each of a model's spectra in the product of two components of the probes.
+        """
+        components = self.components
+        for pair in components.pairs:
+            a, b = sorted((components.outputs[i] for i in pair), key=lambda output: output.field)
+            left, right = (_TURNS[self.bank.spins[o.field]][o.part] for o in (a, b))
+            shares = np.zeros((len(left), len(right), len(components.source_pairs)))
+            for i, j in np.ndindex(shares.shape[:2]):
+                spectrum = components.spectrum_of(a.source - a.part + i, b.source - b.part + j)
+                shares[..., spectrum] += np.outer(left[i], right[j])
+            yield self.store.rows(a.field, b.field), self.beams[pair], shares
+
     @property
     def windows(self) -> Array:
-        beams = self.components.select(self.beams)[0]
-        return self.normalise((self.store.windows.mean * beams).T).T
+        moments = [
+            (np.einsum("abl,abq->ql", row.mean, shares) * beam).ravel()
+            for rows, beam, shares in self._probed()
+            for row in rows
+        ]
+        return self.normalise(np.transpose(moments)).T
 
-    def window_covariance(self, model: Array, power: Array) -> Array:
-        observed = self.components.select(self.observed(model))[0]
-        return self.store.windows.covariance(observed) * np.outer(power, power)
+    def window_error(self, model: Array) -> Array:
+        spectra = model.reshape(-1, self.geometry.modes.size)
+        peak = float(np.abs(spectra).max()) or 1.0
+        variances = [
+            sum(row.variances(shares @ spectra * (beam / peak)))
+            for rows, beam, shares in self._probed()
+            for row in rows
+        ]
+        return np.abs(self.normalise(np.sqrt(variances) * peak))
+
+    def gradients(self, fields: Sequence[Field], rows: Array, reduce: Reduce[T]) -> dict[int, T]:
+        bank, components, count = self.bank, self.components, self.k.size
+        amplitudes, outputs = bank.amplitudes(fields), components.outputs
+
+        def work(scale: int) -> dict[int, T]:
+            factors, found = bank.factors(scale), {}
+            s = bank.outputs(fields, scale, factors)
+            for row in rows[rows % count == scale]:
+                i, j = components.pairs[row // count]
+                sites = bank.sites(factors, outputs[i].field, outputs[j].field)
+                on_sites: dict[int, Array] = {}
+                for own, other in {(i, j), (j, i)}:
+                    z = s[other] * sites.weights
+                    z *= amplitudes[other] * (1 + (i == j)) / 2
+                    where = components.input_of(outputs[own])
+                    z = z * 1j if outputs[own].part else z
+                    on_sites[where] = z + on_sites[where] if where in on_sites else z
+                gradient: list[Array | None] = [None] * len(fields)
+                for where, z in on_sites.items():
+                    field = where % len(factors)
+                    gradient[where] = factors[field].adjoint(z, bank.filters[field].geometry)
+                found[row] = reduce(row, gradient, 1 / sites.total)
+            return found
+
+        done = bank.each_scale(work, scales=np.unique(rows % count).tolist())
+        return {row: value for found in done for row, value in found.items()}
+
+    def coarser(self, needed: Array) -> StandIn | None:
+        geometries, sigma = [one.geometry for one in self.bank.filters], self.geometry.sigma
+        wanted = needed.reshape(-1, sigma.size).any(axis=0)
+        found = [one for g in geometries if wanted.any() and (one := g.coarser(sigma[wanted]))]
+        if not found:
+            return None
+        coarse, averages = zip(*found, strict=True)
+        bank = FilterBank(*(MaskedFilter(geometry, np.inf) for geometry in coarse))
+        transfer = self.transfer[..., : bank.geometry.modes.size]
+        kept = np.resize(wanted & np.isin(sigma, bank.geometry.sigma), needed.size)
+        return StandIn(
+            MeanProduct(bank, transfer, self.cross, WindowStore(bank)),
+            np.flatnonzero(kept),
+            list(averages),
+            self.geometry.weights.size / bank.geometry.weights.size,
+            [geometry.weights for geometry in geometries],
+        )
+
+    def closed_covariance(self, model: Array, noises: Sequence[Noise]) -> Array | None:
+        variances = [noise.variance for noise in noises] or [np.zeros(1)] * (1 + self.cross)
+        spectrum, factors = np.abs(self.observed(model)[0, -1]), self.bank.filters[0].factors
+        return self.geometry.exact_covariance(factors, spectrum, variances)
+
+    @property
+    def volume(self) -> Array:
+        return np.min([one.geometry.volume for one in self.bank.filters], axis=0)
 
     def mode_overlap(self, shapes: Array) -> Array:
-        geometry = self.geometry
-        return mode_overlap(geometry.response * shapes[0], geometry.multiplicity, geometry.volume)
+        filters, outputs = self.bank.filters, self.components.outputs
+        responses, volumes = [], []
+        for pair in self.components.pairs:
+            a, b = (filters[outputs[i].field] for i in pair)
+            first, second = a.geometry.response, b.geometry.response
+            responses.append(first if a is b else np.sqrt(first * second))
+            volumes.append(np.minimum(a.geometry.volume, b.geometry.volume))
+        passed = (np.array(responses) * shapes[:, None]).reshape(-1, shapes.shape[1])
+        return mode_overlap(passed, self.geometry.multiplicity, np.concatenate(volumes))
 
     @property
     def usable(self) -> Array:

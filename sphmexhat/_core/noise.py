@@ -2,11 +2,13 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from .._base.arrays import Array, digest, dot, ratio
+from .components import autos
 from .filters import FilterBank
 from .geometry import Geometry
 from .operator import MaskedFilter, MaskFactors
@@ -20,14 +22,39 @@ class Noise:
     """[sample], or one value for all: independent from sample to sample."""
     spectrum: Array | None = None
     """[mode]: a correlated part, on top of that."""
+    typical: Array | None = None
+    """[sample]: the variance to expect, if `variance` is a noisy estimate, as from counts."""
+    imbalance: Array | None = None
+    """For Q + iU: Q's variance is `variance` times 1 + this, and U's times 1 - this."""
+
+    @cached_property
+    def digest(self) -> str:
+        extra = (values for values in (self.typical, self.imbalance) if values is not None)
+        return digest(self.variance, self.spectrum, *extra)
 
     @property
-    def digest(self) -> str:
-        return digest(self.variance, self.spectrum)
+    def for_errors(self) -> "Noise":
+        return self if self.typical is None else replace(self, variance=self.typical, typical=None)
+
+    def over(self, unit: float) -> "Noise":
+        """With its power divided by `unit`."""
+        spectrum = None if self.spectrum is None else self.spectrum / unit
+        return replace(self, variance=self.variance / unit, spectrum=spectrum)
+
+    def scaled(self, numbers: Array) -> Array:
+        """The white part, from numbers of unit variance [sample]."""
+        values = numbers * np.sqrt(self.variance).astype(numbers.real.dtype)
+        if self.imbalance is not None:
+            values.real *= np.sqrt(1 + self.imbalance)
+            values.imag *= np.sqrt(1 - self.imbalance)
+        return values
 
     def draw(self, geometry: Geometry, rng: np.random.Generator) -> Array:
         weights = geometry.weights
-        field = rng.standard_normal(weights.size, dtype=weights.dtype) * np.sqrt(self.variance)
+        if geometry.spin:
+            field = self.scaled(rng.standard_normal(2 * weights.size).view(complex))
+        else:
+            field = rng.standard_normal(weights.size, dtype=weights.dtype) * np.sqrt(self.variance)
         return field if self.spectrum is None else field + geometry.draw(self.spectrum, rng)
 
 
@@ -71,33 +98,40 @@ def local_noise(factors: MaskFactors, weights: Array, variance: Array) -> Array:
     return local * factors.gain**2 * peak
 
 
-def white_noise_moments(operator: MaskedFilter, variances: Sequence[Array]) -> NoiseMoments:
-    """For one field, with a row for each of several maps of its variance."""
-    geometry = operator.geometry
-    result = NoiseMoments.zeros(len(variances), len(operator.scales))
-    if not (geometry.diagonal and all(variance.size == 1 for variance in variances)):
+def white_noise_moments(operator: MaskedFilter, noises: Sequence[Noise]) -> NoiseMoments:
+    """For the white part of the noise in one field of each of several maps, by output."""
+    geometry, count = operator.geometry, 1 + bool(operator.geometry.spin)
+    result = NoiseMoments.zeros(len(noises), len(operator.scales))
+    if not (geometry.diagonal and all(noise.variance.size == 1 for noise in noises)):
         for scale in operator.scales:
             factors = operator.factors(scale)
-            local = [local_noise(factors, geometry.weights, variance) for variance in variances]
+            local = [local_noise(factors, geometry.weights, n.for_errors.variance) for n in noises]
             crowding = ratio(1, factors.gain, 0)
             crowding /= factors.mean(crowding)
-            for i, one in enumerate(local):
-                mean, crowded = factors.mean(one), factors.mean(one, crowding)
+            for i, (one, noise) in enumerate(zip(local, noises, strict=True)):
+                own = noise.typical is None
+                mean = factors.mean(
+                    one if own else local_noise(factors, geometry.weights, noise.variance)
+                )
+                crowded = factors.mean(one, crowding)
                 result.mean[i, scale], result.shift[i, scale] = mean, crowded - mean
                 result.spread[i, :, scale] = [
                     factors.mean(one - crowded, other, crowding) for other in local
                 ]
+    result = result.take(np.repeat(np.arange(len(noises)), count).tolist())
     plain = geometry.without_iterations()
-    for mean, variance in zip(result.mean, variances, strict=True):
+    for means, noise in zip(result.mean.reshape(len(noises), count, -1), noises, strict=True):
+        reference, even = operator, Noise(noise.variance)
         if plain is not None:
             reference = MaskedFilter(plain, operator.budget)
-            mean[:] = white_noise_moments(reference, [variance]).mean[0]
-            mean += _paired_difference(operator, reference, variance)
-            continue
-        if geometry.diagonal:
-            cell = geometry.volume / geometry.weights.size
-            mean[:] = variance.mean() * geometry.filter_power * cell
-        mean += _trend_correction(operator, variance)
+            means[:] = white_noise_moments(reference, [even]).mean
+        else:
+            if geometry.diagonal:
+                cell = geometry.volume / geometry.weights.size
+                means[:] = noise.variance.mean() * geometry.filter_power * cell
+            means += _trend_correction(operator, noise.variance)
+        if plain is not None or noise.imbalance is not None:
+            means += _paired_difference((operator, noise), (reference, even))
     return result
 
 
@@ -113,17 +147,19 @@ def _trend_correction(operator: MaskedFilter, variance: Array) -> Array:
     return change
 
 
-def _paired_difference(operator: MaskedFilter, reference: MaskedFilter, variance: Array) -> Array:
-    """[scale]: how much more noise `operator` passes than `reference`.
+def _paired_difference(
+    case: tuple[MaskedFilter, Noise], reference: tuple[MaskedFilter, Noise]
+) -> Array:
+    """[output, scale]: how much more of its noise one filter passes than another does of its own.
 
-    For analyses that are not pure convolutions. Both see the same random signs, so the small
-    difference is measured precisely.
+    For what the squared kernels leave out: iterated analyses, and noise that differs between Q
+    and U. Both see the same random signs, so the small difference is measured precisely.
     """
-    rng, size = np.random.default_rng(0), operator.geometry.weights.size
-    change = np.zeros(len(operator.scales))
-    count = int(np.clip(2e5 / size, 16, 512))
+    rng, geometry = np.random.default_rng(0), case[0].geometry
+    count, change = int(np.clip(2e5 / geometry.weights.size, 16, 512)), np.zeros(1)
     for _ in range(count):
-        field = rng.choice([-1.0, 1.0], size) * np.sqrt(variance)
-        for sign, one in ((1, operator), (-1, reference)):
-            change += sign * FilterBank(one).moments([one.prepare(field)])[0, 0]
+        signs = rng.choice([-1.0, 1.0], geometry.weights.size * (1 + bool(geometry.spin)))
+        for sign, (operator, noise) in ((1, case), (-1, reference)):
+            field = operator.prepare(noise.scaled(signs.view(complex) if geometry.spin else signs))
+            change = change + sign * autos(FilterBank(operator).moments([field]))
     return change / count

@@ -26,6 +26,8 @@ class Field:
     coefficients: Any
     amplitude: float
     variance: float
+    sizes: Array
+    """Of the orthonormal trends that were removed, in the data's unit."""
 
 
 @dataclass(frozen=True)
@@ -44,13 +46,15 @@ class MaskFactors:
     """Share of the weight on sites that are left out, or 1 if ringing spoils the rest."""
     density: float
     """Mean of the smoothed mask over the usable sites."""
+    roughness: float
+    """Mean square of the first slope, which is zero far from any gap."""
 
     @classmethod
     def build(cls, smoother: Smoother, analysed_mask: Any) -> "MaskFactors":
         *slopes, gain = smoothed = smoother.of_mask(analysed_mask)
         weights = smoother.weights
         least = MASK_FLOOR * max(float(gain.max()), 1e-30)
-        total = lost = density = 0.0
+        total = lost = density = roughness = 0.0
         for part in chunks(gain.size):
             pieces = [values[part] for values in smoothed]
             w, wide, narrow = weights[part], pieces[-1], smoother.divisor(pieces)
@@ -66,12 +70,15 @@ class MaskFactors:
                 np.copyto(wide, np.inf, where=~usable)
                 np.copyto(narrow, np.inf, where=~usable)
             smoother.to_slopes(pieces)
+            roughness += float((w * (pieces[0] * pieces[0].conj()).real).sum())
             np.reciprocal(narrow, out=wide)
         if total <= 0:
-            return cls(smoother, gain, slopes, math.nan, 1.0, math.nan)
+            return cls(smoother, gain, slopes, math.nan, 1.0, math.nan, math.nan)
         if smoother.ringing and smoother.ringing * dot(weights, gain, gain) > _MOST_RINGING * total:
-            return cls(smoother, gain, slopes, total, 1.0, density / total)
-        return cls(smoother, gain, slopes, total, lost / (total + lost), density / total)
+            lost = 1.0
+        else:
+            lost /= total + lost
+        return cls(smoother, gain, slopes, total, lost, density / total, roughness / total)
 
     @property
     def nbytes(self) -> int:
@@ -89,7 +96,10 @@ class MaskFactors:
     def adjoint(self, z: Array, domain: Domain) -> Array:
         """The transpose of K applied to `z` [site], as a field on `domain`."""
         z = z * self.gain
-        coefficients = self.smoother.adjoint([z, *(-z * slope.conj() for slope in self.slopes)])
+        fields = [z, *(z * slope.conj() for slope in self.slopes)]
+        for field in fields[1:]:
+            np.negative(field, out=field)
+        coefficients = self.smoother.adjoint(fields)
         return domain.weigh(domain.analyse_adjoint(coefficients))
 
     def mean(self, *fields: Array) -> float:
@@ -109,7 +119,9 @@ class MaskedFilter:
         self.scales = range(geometry.sigma.size)
         self.lost = np.zeros(len(self.scales))
         self.density = np.ones(len(self.scales))
+        self.roughness = np.zeros(len(self.scales))
         self._kept: dict[int, MaskFactors] = {}
+        self._on_samples: set[int] = set()
         self._locks = [threading.Lock() for _ in self.scales]
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -132,11 +144,19 @@ class MaskedFilter:
             factors = self._build(scale, on_samples)
             if not on_samples:
                 self.lost[scale], self.density[scale] = factors.lost, factors.density
+                self.roughness[scale] = factors.roughness
                 if factors.nbytes + sum(f.nbytes for f in list(self._kept.values())) <= self.budget:
                     self._kept[scale] = factors
             return factors
 
+    def forgo_shortcut(self, scale: int) -> None:
+        """From now on, evaluate this scale on the samples."""
+        with self._locks[scale]:
+            self._on_samples.add(scale)
+            self._kept.pop(scale, None)
+
     def _build(self, scale: int, on_samples: bool) -> MaskFactors:
+        on_samples = on_samples or scale in self._on_samples
         shortcut = None if on_samples else self.geometry.shortcut(scale, self.analysed_mask)
         if shortcut is not None:
             factors = MaskFactors.build(shortcut, self.analysed_mask)
@@ -177,7 +197,9 @@ class MaskedFilter:
             sizes += [dot(t, trend[part]) for trend in trends]
         subtract_trends(weighted, trends, sizes)
         variance *= amplitude**2 / self._total
-        return Field(weighted, self.geometry.analyse(weighted), amplitude, variance)
+        return Field(
+            weighted, self.geometry.analyse(weighted), amplitude, variance, sizes * amplitude
+        )
 
     @cached_property
     def _heaviest(self) -> int:

@@ -16,6 +16,10 @@ _STEP = 1.02
 _FINER = 2.0
 # Modes this far below the peak are plain gradients, which leak through edges in full.
 _GRADIENTS = 0.1
+# A gradient leaks through a long edge this many times more than through small holes of the same D,
+# as the windows of k^-4 fields show.
+_STRAIGHT_EDGES = 4
+_WIDER = 0.5  # of the peak's k: modes that `edge_leak` counts, unless the sampling aliases all
 
 
 def _excess(x2: Array, n: int) -> Array:
@@ -59,3 +63,20 @@ def rough_bias(operator: MaskedFilter, observed: Array, moment: Array) -> Array:
         leak[scale] = (variance * excess * d).sum() / sigma**geometry.ndim
     leak *= (np.log1p(geometry.epsilon) / np.log(_STEP)) ** 2
     return ratio(leak / operator.density, moment, 0)
+
+
+def edge_leak(operator: MaskedFilter, observed: Array, moment: Array) -> Array:
+    """[scale]: the share of `moment`, very roughly, that leaks in from far wider modes.
+
+    The mask's own filtered field is zero but near gaps, and its mean square gives D at the scale.
+    That sees the border of an image and the sampling of a light curve too.
+    """
+    geometry = operator.geometry
+    variance, leak = geometry.multiplicity * observed, np.zeros(len(operator.scales))
+    for scale, sigma in enumerate(geometry.sigma):
+        excess = _excess((geometry.angular_modes * sigma) ** 2, geometry.ndim)
+        wider = geometry.uneven | (geometry.modes < _WIDER * geometry.k[scale])
+        leak[scale] = (variance * excess * wider).sum() / sigma**geometry.ndim
+    leak *= (np.log1p(geometry.epsilon) / np.log(_STEP)) ** 2
+    leak *= _STRAIGHT_EDGES if geometry.ndim > 1 else 1
+    return ratio(leak * operator.roughness / geometry.filter_power, moment, 0)

@@ -77,20 +77,30 @@ def decoupled(geometry: Geometry, pseudo: Array, analysed_mask: Any) -> Array:
     return spectrum
 
 
-def deconvolve(geometry: Geometry, windows: Array, power: Array, guess: Array | None) -> Array:
-    """[mode]: a smooth spectrum that the `windows` [scale, mode] turn into about `power`.
+def hats(geometry: Geometry, spacing: float) -> Array:
+    """[node, mode]: linear interpolation in ln k, between nodes about `spacing` times apart."""
+    x = np.log(np.maximum(geometry.modes, geometry.modes[geometry.lowest_mode]))
+    nodes = np.linspace(x[0], x[-1], 1 + max(1, round((x[-1] - x[0]) / np.log(spacing))))
+    return np.array([np.interp(x, nodes, row) for row in np.eye(nodes.size)])
 
-    It is a `guess` [mode] times a gentle correction, or else a chain of power laws.
+
+def node_step(geometry: Geometry, nodes: int) -> float:
+    """The distance in ln k between the nodes of `hats`."""
+    return float(np.log(geometry.modes[-1] / geometry.modes[geometry.lowest_mode])) / (nodes - 1)
+
+
+def rounded(geometry: Geometry, spectrum: Array, step: float) -> Array:
+    """[mode]: the nearest of a few chains of power laws, whose slopes are multiples of `step`.
+
+    Similar spectra give the same one, to a power of 2, and so can share costly work.
     """
-    good = np.flatnonzero(power > 0)
-    good = good[np.argsort(geometry.k[good])]
-
-    def spectrum(nodes: Array) -> Array:
-        if guess is None or not good.size:
-            return interpolate(geometry, geometry.k, nodes)
-        return guess * np.interp(geometry.modes, geometry.k[good], nodes[good])
-
-    nodes = power if guess is None else ratio(power, windows @ guess)
-    for _ in range(6 if guess is None else 2):
-        nodes = nodes * ratio(power, windows @ spectrum(nodes))
-    return spectrum(nodes)
+    first, basis = geometry.lowest_mode, hats(geometry, 4)
+    if not (values := np.abs(spectrum[first:])).any():
+        return np.zeros(spectrum.size)
+    logs = np.log(np.maximum(values, 1e-30 * values.max()))
+    weight = np.sqrt(np.gradient(np.log(geometry.modes[first:]))) if values.size > 1 else np.ones(1)
+    nodes = np.linalg.lstsq((basis[:, first:] * weight).T, logs * weight)[0]
+    rise = step * node_step(geometry, len(basis)) or 1.0
+    shape = np.append(0, np.cumsum(np.round(np.diff(nodes) / rise))) * rise
+    result = np.ldexp(np.exp((shape - shape.mean()) @ basis), round(nodes.mean() / np.log(2)))
+    return result * (np.arange(spectrum.size) >= first)

@@ -6,9 +6,10 @@ models, spectrum by spectrum: windows are then plain matrices.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -21,6 +22,11 @@ from .filters import FilterBank
 from .geometry import Geometry
 from .noise import Noise, NoiseMoments
 from .operator import Field
+from .realisation import Latent, Realiser
+
+T = TypeVar("T")
+Reduce = Callable[[int, Sequence[Array | None], float], T]
+"""Takes a moment's index, and Q t for each field (None if zero) as arrays and a common factor."""
 
 # Squared beam at a filter's peak, below which the scale is not reliable.
 LEAST_BEAM = 0.01
@@ -39,6 +45,43 @@ class Measurement:
     """Of the power, from the data themselves."""
     spectra_measured: bool
     """Whether `spectra` are the masked fields' own, and not interpolated between the rows."""
+
+
+@dataclass(frozen=True)
+class StandIn:
+    """A statistic at a lower resolution, which gives some of another's moments cheaply."""
+
+    statistic: "Statistic"
+    rows: Array
+    """Which of the other's flat moments its own stand for."""
+    averages: list[Callable[[Array], Array]]
+    """For each field of a map: the weighted mean of the other's samples within each of its own."""
+    ratio: float
+    """How many of the other's samples each of its own holds."""
+    weights: list[Array]
+    """The other's, for each field."""
+
+    def noises(self, noises: Sequence[Noise]) -> list[Noise]:
+        """The noise of those means."""
+        result, modes = [], self.statistic.geometry.modes.size
+        for i, noise in enumerate(noises):
+            field = i % len(self.averages)
+            own = self.statistic.bank.filters[field].geometry.weights * self.ratio
+            variance = ratio(self.averages[field](self.weights[field] * noise.variance), own, 0)
+            result.append(
+                Noise(variance, None if noise.spectrum is None else noise.spectrum[:modes])
+            )
+        return result
+
+    def white(
+        self, fine: Sequence[Noise], own: Sequence[Noise], numbers: list[Array]
+    ) -> list[Array]:
+        """The unit numbers that give the means of one draw of the other's white noise."""
+        return [
+            self.averages[i % len(self.averages)](noise.scaled(x))
+            * ratio(1, np.sqrt(mine.variance), 0)
+            for i, (noise, mine, x) in enumerate(zip(fine, own, numbers, strict=True))
+        ]
 
 
 @dataclass(eq=False)
@@ -98,8 +141,25 @@ class Statistic(ABC):
         """The matrix that turns a model into the mean power, under the mask."""
 
     @abstractmethod
-    def window_covariance(self, model: Array, power: Array) -> Array:
-        """What the windows' own error adds to the covariance of `power`."""
+    def window_error(self, model: Array) -> Array:
+        """The standard error of `windows` times a model."""
+
+    @abstractmethod
+    def gradients(self, fields: Sequence[Field], rows: Array, reduce: Reduce[T]) -> dict[int, T]:
+        """For the flat moments t.Q t with these indices, what `reduce` makes of Q t."""
+
+    def coarser(self, needed: Array) -> StandIn | None:
+        """A stand-in for as many of the `needed` flat moments as a much lower resolution gives."""
+        return None
+
+    def closed_covariance(self, model: Array, noises: Sequence[Noise]) -> Array | None:
+        """The exact covariance of the flat moments, if it needs no random draws."""
+        return None
+
+    @property
+    @abstractmethod
+    def volume(self) -> Array:
+        """[row]: the useful volume."""
 
     @abstractmethod
     def mode_overlap(self, shapes: Array) -> Array:
@@ -160,6 +220,12 @@ class Statistic(ABC):
             rows.append(sharp & usable[outputs[i].field] & usable[outputs[j].field])
         return np.concatenate(rows)
 
+    @property
+    def is_auto(self) -> Array:
+        """For each power: whether it is that of a source with itself, and so positive."""
+        sources = [output.source for output in self.components.outputs]
+        return np.repeat([sources[i] == sources[j] for i, j in self.components.pairs], self.k.size)
+
     def spectra_of(self, levels: Array) -> Array:
         """[output, mode]: smooth observed spectra, from the outputs' own moments [output, row]."""
         powers = ratio(levels, autos(self.norms(np.ones(self.beams.shape))))
@@ -202,10 +268,21 @@ class Statistic(ABC):
 
     def draw(self, model: Array, noises: Sequence[Noise], rng: np.random.Generator) -> list[Array]:
         """The fields of a Gaussian realisation, as each instrument sees it."""
-        signal, fields = rng.integers(2**63, size=2), []
-        for i, beam in enumerate(self.transfer[: 1 + self.cross, 0]):
-            values = self.geometry.draw(model * beam**2, np.random.default_rng(signal))
-            if noises:
-                values += noises[i].draw(self.geometry, rng)
-            fields.append(values)
+        seed, sources = rng.integers(2**63, size=2), len(self.components.sources)
+        realiser = Realiser(
+            self.bank,
+            self.components,
+            self.transfer,
+            model.reshape(-1, self.geometry.modes.size),
+            [],
+        )
+        if sources == 1:  # by the geometry's own draw, so that a seed gives what it always has
+            beams = self.transfer[: 1 + self.cross, 0]
+            fields = [self.geometry.draw(model * b**2, np.random.default_rng(seed)) for b in beams]
+        else:
+            bases = realiser.bases(0)
+            numbers = np.random.default_rng(seed).standard_normal((sources, 2 * bases[0].mode.size))
+            fields = realiser.fields(bases, Latent(numbers.view(complex), [], []))
+        for field, noise, geometry in zip(fields, noises, realiser.geometries, strict=False):
+            field += noise.draw(geometry, rng)
         return fields

@@ -1,52 +1,34 @@
-"""Windows: the matrix W for which the mean of S^2 is W . spectrum, with the mask.
+"""Windows: the matrix W for which the mean product of two outputs is W . spectra, with the mask.
 
-The adjoint of K turns random signs into a field whose spectrum is an unbiased estimate of one
-row of W. Wide filters hold few modes and need many such probes. If their smoother has a
-coarse proxy, the probes run there, and only the far tail of the row comes from the samples.
+A row is estimated from probes until it is precise enough. Wide filters hold few modes, and need
+more of them. If their smoother has a coarse proxy, most probes run there, and only the far tail
+of the row comes from the samples.
 """
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array, ratio
-from .._base.progress import tracker
+from .._base.arrays import Array, dot
+from .._base.progress import bar
+from .basis import Basis
 from .filters import FilterBank
-from .geometry import Domain, Geometry
-from .operator import MaskedFilter, MaskFactors
+from .geometry import Geometry
+from .probes import Estimate, Row, RowProbes
 
 DEFAULT_PRECISION = 0.003
-_BATCHES = 16
-_LEAST_ROUNDS = 8
-# Most rounds (of one probe a batch), and most sites probed, for one scale and level.
-_DEFAULT_LIMITS = (96, 2.6e7)
-_ASKED_LIMITS = (4096, 2e9)
-# A steep spectrum leans on the few lowest modes, and is allowed this many times the error.
-_STEEP_ALLOWANCE = 3
-
-
-@dataclass(frozen=True)
-class Windows:
-    """Independent estimates [batch, scale, mode] of W. An exact W is a single batch."""
-
-    batches: Array
-
-    @property
-    def mean(self) -> Array:
-        return self.batches.mean(axis=0)
-
-    def covariance(self, spectrum: Array) -> Array:
-        """[scale, scale]: the relative covariance of the estimate of W . spectrum."""
-        values = self.batches @ spectrum
-        mean, count = values.mean(axis=0), len(values)
-        residual = ratio(values - mean, np.abs(mean), 0)
-        return residual.T @ residual / (count * max(count - 1, 1))
-
-    def precision(self, spectrum: Array) -> Array:
-        """[scale]: the relative standard error of W . spectrum."""
-        return np.sqrt(self.covariance(spectrum).diagonal())
+# For each of the `reference_spectra`: the multiple of that precision which is sought while probes
+# are cheap, and the share of an error bar of the data which is sought even when they are not.
+_GOALS = ((1, 0.3), (1, 0.125), (3, None))
+# Samples probed for one row: for the default precision, for that share, and on request.
+_CHEAP_WORK, _NEEDED_WORK, _ASKED_WORK = 5e6, 6e7, 2e9
+_OVERHEAD = 8000  # of a probe, in samples
+_MOST_PROBES = 1024
+_LEAST_UNFORECAST = 4  # probes of a row whose error has no forecast
 
 
 def reference_spectra(geometry: Geometry) -> Array:
@@ -58,79 +40,122 @@ def reference_spectra(geometry: Geometry) -> Array:
     return spectra
 
 
-class _Probes:
-    """The running mean of probes of one row on one domain, in batches."""
+@dataclass(frozen=True)
+class _Probe:
+    """Random signs times the root of the weights: for the smoothers, and in a basis."""
 
-    def __init__(
-        self, factors: MaskFactors, domain: Domain, seed: int, limits: tuple[int, float]
-    ) -> None:
-        self.factors, self.domain = factors, domain
-        self.rng = np.random.default_rng(seed)
-        weights = factors.smoother.weights
-        self.root = np.sqrt(np.abs(weights))
-        self.sign = np.sign(weights) if weights.min() < 0 else None
-        self.most = max(1, min(limits[0], int(limits[1] / (_BATCHES * weights.size))))
-        self.rounds = 1
-        self.sums = self._round()
-
-    def _probe(self) -> Array:
-        z = self.root * (2 * self.rng.integers(2, size=self.root.size, dtype=np.int8) - 1)
-        a = self.factors.adjoint(z, self.domain)
-        b = a if self.sign is None else self.factors.adjoint(z * self.sign, self.domain)
-        return self.domain.mode_weights(a, b, self.rng) / self.factors.total
-
-    def _round(self) -> Array:
-        return np.array([self._probe() for _ in range(_BATCHES)])
-
-    @property
-    def rows(self) -> Array:
-        return self.sums / self.rounds
-
-    def refine(self, factor: float) -> bool:
-        """Multiply the probes by `factor`, within limits. False if none could be added."""
-        goal = min(self.most, int(np.ceil(self.rounds * factor)))
-        added = goal > self.rounds
-        while self.rounds < goal:
-            self.sums += self._round()
-            self.rounds += 1
-        return added
+    field: Any
+    seed: int
+    basis: Basis
+    coefficients: Array
 
 
-def _parts(fine: Array, coarse: Array | None) -> list[Array]:
-    """Rows [batch, mode] that add up to the estimate, one for each level's randomness."""
-    if coarse is None:
-        return [fine]
-    reach = coarse.shape[1]
-    low = fine[:, :reach].sum(axis=1, keepdims=True)
-    tail = fine[:, reach:].mean(axis=0) / low.mean()  # per unit of the low modes' sum
-    residual = np.hstack([np.zeros_like(coarse), fine[:, reach:] - low * tail])
-    return [residual, np.hstack([coarse, coarse.sum(axis=1, keepdims=True) * tail])]
+class _Prober:
+    """Estimates the windows for the product of the fields `a` and `b` of a bank."""
+
+    def __init__(self, bank: FilterBank, a: int, b: int, precision: float | None) -> None:
+        self.bank, self.a, self.b, self.precision = bank, a, b, precision
+        self.geometries = bank.filters[a].geometry, bank.filters[b].geometry
+        self.geometry = self.geometries[1]
+        weights = np.minimum(*(geometry.weights for geometry in self.geometries))
+        self.root, self.total = np.sqrt(weights), dot(weights)
+        self.size = self.geometry.modes.size
+        self.amplitudes = [np.sqrt(geometry.response) for geometry in self.geometries]
+        self.scalar = not any(geometry.spin for geometry in self.geometries)
+        self.collected: dict[int, RowProbes] = {}
+
+    def _draw(self, index: int, modes: int) -> _Probe:
+        bits = np.random.default_rng([1, index]).integers(2, size=self.root.size, dtype=np.int8)
+        signs = self.root * (2 * bits - 1)
+        basis = self.geometry.basis(np.random.default_rng([2, index]), modes)
+        return _Probe(self.geometry.probe(signs), index, basis, basis.project(signs))
+
+    def _run(self, scale: int, probe: _Probe, whole: bool) -> None:
+        factors = self.bank.factors(scale)
+        total, smoother = self.bank.sites(factors, self.a, self.b).total, factors[self.b].smoother
+        reach = smoother.proxy_modes or self.size
+        if scale not in self.collected:
+            ideal, volume = self.bank.passband(self.a, self.b)[scale], self.geometry.volume[scale]
+            self.collected[scale] = RowProbes(ideal, reach, self.geometry.multiplicity, volume)
+        z, found = smoother.on_sites(probe.field), {}
+        for field in {self.a, self.b}:
+            proxy = None if whole else factors[field].smoother.proxy
+            domain = proxy or self.bank.filters[field].geometry
+            basis = domain.basis(np.random.default_rng([2, probe.seed]))
+            found[field] = basis.project(factors[field].adjoint(z, domain))
+        products = basis.per_mode(found[self.a], found[self.b], self.size) / total
+
+        signs, left, right = probe.coefficients, *(one[scale] for one in self.amplitudes)
+        if signs.shape[1] > basis.mode.size:
+            signs = signs[:, probe.basis.mode < reach]
+        power = basis.per_mode(signs, signs, self.size)[0, 0]
+        control, departure = left * right * power / self.total, None
+        if self.scalar:
+            overlap = basis.per_mode(found[self.a], signs, self.size)[0, 0] * left
+            departure = products[0, 0] + control - 2 * overlap / np.sqrt(total * self.total)
+        self.collected[scale].add(products, control, departure, whole)
+
+    def _shortfall(self, row: Row, probes: RowProbes) -> tuple[float, bool]:
+        """How many times its probes so far a row needs, and whether on the samples."""
+        cost, most, on_samples = self.root.size + _OVERHEAD, 1.0, False
+        for spectrum, (allowance, share) in zip(
+            reference_spectra(self.geometry), _GOALS, strict=True
+        ):
+            work = _ASKED_WORK if self.precision else min(_CHEAP_WORK, _MOST_PROBES * cost)
+            goals = [(0, allowance * (self.precision or DEFAULT_PRECISION), work)]
+            # For polarisation, the second component is the leak of E into B.
+            for component in range(min(row.mean.shape[:2]) if share else 0):
+                error_bar = np.sqrt(row.scatter(spectrum, component))
+                goals.append((component, share * error_bar, min(_NEEDED_WORK, _MOST_PROBES * cost)))
+            for component, target, work in goals:
+                spectra = np.zeros(row.mean.shape)
+                spectra[component, component] = spectrum
+                allowed, variances = (
+                    (target * np.vdot(row.mean, spectra)) ** 2,
+                    row.variances(spectra),
+                )
+                in_tail = variances[-1] > max(variances[0], allowed / 2)
+                count = (probes.on_samples if in_tail else probes.all).count
+                if sum(variances) > allowed > 0 and count + 1 <= work / cost:
+                    most = max(most, min(sum(variances) / allowed, work / cost / count))
+                    on_samples |= in_tail
+        return most, on_samples
+
+    def rows(self, progress: bool) -> list[Row]:
+        least = 1 if self.scalar else _LEAST_UNFORECAST
+        # For each scale: the probes that it is to reach, and whether they run on the samples.
+        plan = dict.fromkeys(self.bank.scales, (least, True))
+        rows: dict[int, Row] = {}
+        with bar(progress, "windows", total=len(plan), unit="scale") as shown:
+            for index in itertools.count():
+                reaches = (
+                    self.size if whole else int(self.collected[scale].is_low.sum())
+                    for scale, (_, whole) in plan.items()
+                )
+                probe = self._draw(index, max(reaches))
+                self.bank.each_scale(
+                    lambda s, p=probe: self._run(s, p, plan[s][1]),  # type: ignore[misc]
+                    scales=list(plan),
+                )
+                for scale in [s for s, (goal, _) in plan.items() if goal == index + 1]:
+                    rows[scale] = self.collected[scale].row()
+                    factor, whole = self._shortfall(rows[scale], self.collected[scale])
+                    if factor > 1:
+                        plan[scale] = int(np.ceil((index + 1) * min(factor, 3))), whole
+                    else:
+                        del plan[scale], self.collected[scale]
+                        shown.update()
+                if not plan:
+                    break
+        return [rows[scale] for scale in self.bank.scales]
 
 
-def _row(operator: MaskedFilter, scale: int, precision: float | None) -> Array:
-    geometry = operator.geometry
-    limits = _DEFAULT_LIMITS if precision is None else _ASKED_LIMITS
-    target = precision or DEFAULT_PRECISION
-    spectra = reference_spectra(geometry)
-    factors = operator.factors(scale)
-    if np.isnan(factors.total):
-        return np.full((_BATCHES, geometry.modes.size), np.nan)
-    proxy = factors.smoother.proxy
-    on_samples = factors if proxy is None else operator.factors(scale, on_samples=True)
-    levels = [_Probes(on_samples, geometry, 1, limits)]
-    if proxy is not None:
-        levels.append(_Probes(factors, proxy, 2, limits))
-    if precision is None:  # narrow filters meet the target at once, but have small error bars too
-        levels[-1].refine(_LEAST_ROUNDS)
-    while True:
-        parts = _parts(levels[0].rows, None if proxy is None else levels[1].rows)
-        rows = np.sum(parts, axis=0)
-        errors = np.array([Windows(rows[:, None]).precision(s)[0] for s in spectra])
-        errors[-1] /= _STEEP_ALLOWANCE
-        noisiest = np.argmax([(part @ spectra[errors.argmax()]).std() for part in parts])
-        excess = errors.max() / target
-        if excess <= 1 or not levels[noisiest].refine(min(1.1 * excess**2, 4)):
-            return rows
+def _direct_rows(batches: Array) -> list[Row]:
+    mean = batches.mean(axis=0)
+    return [
+        Row(Estimate(mean[..., s, :], (batches - mean)[..., s, :], len(batches)))
+        for s in range(mean.shape[-2])
+    ]
 
 
 class WindowStore:
@@ -147,15 +172,21 @@ class WindowStore:
         """From now on, use windows of this relative precision."""
         if precision != self.precision:
             self.precision = precision
-            vars(self).pop("windows", None)
+            self._rows.clear()
 
     @cached_property
-    def windows(self) -> Windows:
-        """To the precision asked for, or to the default within a bound on the work."""
-        operator = self.bank.filters[0]
-        if (batches := operator.geometry.direct_windows(operator.factors)) is not None:
-            return Windows(batches)
-        rows = self.bank.each_scale(
-            lambda scale: _row(operator, scale, self.precision), tracker(self.progress, "windows")
-        )
-        return Windows(np.stack(rows, axis=1))
+    def _rows(self) -> dict[tuple[int, int], list[Row]]:
+        return {}
+
+    def rows(self, a: int, b: int) -> Sequence[Row]:
+        """By scale, for the fields a <= b: to the precision asked for, or else the default."""
+        if (a, b) not in self._rows:
+            left, right = self.bank.filters[a], self.bank.filters[b]
+            # One unmasked field among masked ones is filtered as they are.
+            usual = right.geometry.diagonal and not self.bank.diagonal
+            direct = None if usual else right.geometry.direct_windows(right.factors, left.geometry)
+            if direct is None:
+                self._rows[a, b] = _Prober(self.bank, a, b, self.precision).rows(self.progress)
+            else:
+                self._rows[a, b] = _direct_rows(direct)
+        return self._rows[a, b]

@@ -9,7 +9,7 @@ import astropy.units as u
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.arrays import Array
+from .._base.arrays import Array, ratio
 from .._base.errors import warn
 from .._base.limits import require_memory
 from .._base.progress import tracker
@@ -26,6 +26,7 @@ from .._results.simulation import Simulation
 from .._results.spectrum import Spectrum
 from .._runs.parallel import Run
 from .debias import debias
+from .errors import warn_if_imprecise
 from .fit import fit_spectrum
 from .measure import measure
 from .options import documented
@@ -68,6 +69,7 @@ class Estimator:
         other_noise: NoiseLike | None = None,
         theory: ModelLike | None = None,
         debias: bool = False,
+        exact_errors: bool = False,
     ) -> Spectrum:
         """Measure a spectrum.
 
@@ -85,6 +87,7 @@ class Estimator:
             other_noise=other_noise,
             theory=theory,
             debias=debias,
+            exact_errors=exact_errors,
         )
 
     def filtered(self, data: MapLike) -> np.ma.MaskedArray:
@@ -118,7 +121,8 @@ class Estimator:
         """[scale, mode]: the matrix that turns a spectrum on `modes` into the mean measurement.
 
         `precision` is the relative error to reach; later calls then use these windows too.
-        The default is 0.003, within a bound on the work. See `window_precision`.
+        By default they are good to about a tenth of an error bar of the data, and on small maps
+        to 0.003. See `window_precision`.
         """
         if precision is not None:
             self.pipeline.window_store.refine(check_number(precision, "precision", 1e-5, 1))
@@ -131,11 +135,16 @@ class Estimator:
 
         Without a model, the worse of those for a white and a scale-invariant spectrum.
         """
+        statistic = self.pipeline.statistic()
         if model is None:
-            spectra = reference_spectra(self.pipeline.geometry)[:2]
-            return np.maximum(*map(self.pipeline.window_store.windows.precision, spectra))
-        return self.pipeline.window_store.windows.precision(
-            self.pipeline.model(model) * self.pipeline.statistic().beams[0, 0]
+            models = reference_spectra(statistic.geometry)[:2] * ratio(
+                1, statistic.beams[0, 0], 0
+            ).clip(0, 1e30)
+        else:
+            models = self.pipeline.model(model)[None]
+        windows = statistic.windows
+        return np.max(
+            [ratio(statistic.window_error(m), np.abs(windows @ m), 0) for m in models], axis=0
         )
 
     def expected(self, model: ModelLike, *, cross: bool = False) -> Array:
@@ -144,8 +153,31 @@ class Estimator:
         windows = self.windows(cross=cross)
         return windows @ self.pipeline.model(model, None, windows)
 
+    def covariance(
+        self,
+        model: ModelLike,
+        noise: NoiseLike | None = None,
+        *,
+        cross: bool = False,
+        other_noise: NoiseLike | None = None,
+        precision: float | None = None,
+    ) -> Array:
+        """[scale, scale]: the exact covariance of the power of Gaussian fields, under this mask.
+
+        `noise`, `cross` and `other_noise` are as in `simulate`. It is computed from a few random
+        draws with fixed seeds, and `precision` is the relative error to reach on each error bar.
+        The default is 0.015, within a bound on the work.
+        """
+        pipeline = self.pipeline
+        if precision is not None:
+            precision = check_number(precision, "precision", 1e-3, 1)
+        noises = pipeline.noises(noise, other_noise, cross)
+        found = pipeline.exact_covariance(pipeline.model(model), noises, cross, precision)
+        warn_if_imprecise(found)
+        return found.matrix
+
     def debias(self, spectrum: Spectrum, model: ModelLike | None = None, /) -> Spectrum:
-        """The spectrum with the mask's bias, `expected / theory`, divided out.
+        """The spectrum with the mask's bias, `expected / theory`, divided out, and exact errors.
 
         Only the model's shape matters. Without one, it is inferred from the spectrum.
         """

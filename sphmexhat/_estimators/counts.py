@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import uniform_filter
 
 from .._base.arrays import Array, ratio
 from .._base.errors import InputError, warn
@@ -18,11 +21,14 @@ from .._base.types import (
     SizeLike,
     UnitLike,
 )
+from .._core.noise import Noise
 from .._io.images import Image, check_aligned, load_image
 from .._results.spectrum import Spectrum
 from .grid import grid_spectrum
 from .grid_inputs import mask_for
 from .options import ONE_OFF_CACHE, documented, options_in
+
+_PRIOR_COUNTS = 30
 
 
 def _companion(counts: Image, data: Any, name: str, default: float) -> Array:
@@ -33,10 +39,26 @@ def _companion(counts: Image, data: Any, name: str, default: float) -> Array:
     return np.broadcast_to(image.filled(np.nan).astype(float), counts.values.shape)
 
 
+def _mean_counts(counts: Array, shape: Array) -> Array:
+    """The counts to expect in each pixel: `shape`, scaled to the counts in ever smaller boxes.
+
+    Where counts are sparse they are a poor guess at their own variance, and their squares would
+    inflate the errors. A box with few counts keeps the level of the larger box about it.
+    """
+    mean = shape * ratio(counts.sum(), shape.sum(), 0)
+    for width in 3 ** np.arange(int(math.log(max(counts.shape), 3)), 0, -1):
+        found, predicted = (
+            uniform_filter(x, width, mode="constant").clip(0) * float(width) ** counts.ndim
+            for x in (counts, mean)
+        )
+        mean *= (found + _PRIOR_COUNTS) / (predicted + _PRIOR_COUNTS)
+    return mean
+
+
 def counts_field(
     counts: Any, mask: Any, exposure: Any, background: Any, model: Any
-) -> tuple[Image, Image, Array]:
-    """The field to analyse, its weights and its Poisson variance."""
+) -> tuple[Image, Image, Noise]:
+    """The field to analyse, its weights and its Poisson noise."""
     image = load_image(counts, "counts")
     number = image.filled(np.nan).astype(float)
     time = _companion(image, exposure, "exposure", 1)
@@ -57,8 +79,10 @@ def counts_field(
                 f"the source has {level:.3g} times the counts of exposure * model: the model "
                 "should be in counts per unit exposure"
             )
-    variance = ratio(number, expected**2, 0)
-    return replace(image, values=field, gaps=~kept, unit=None), weights, variance
+    typical = _mean_counts(np.where(kept, number, 0), np.where(kept, expected, 0))
+    variances = (np.where(kept, ratio(x, expected**2, 0), 0).ravel() for x in (number, typical))
+    noise = Noise(next(variances), typical=next(variances))
+    return replace(image, values=field, gaps=~kept, unit=None), weights, noise
 
 
 @documented
@@ -74,6 +98,7 @@ def counts_spectrum(
     other_noise: NoiseLike | None = None,
     theory: ModelLike | None = None,
     debias: bool = False,
+    exact_errors: bool | None = None,
     k: QuantityLike | None = None,
     sigma: QuantityLike | None = None,
     spacing: QuantityLike | None = None,
@@ -86,6 +111,7 @@ def counts_spectrum(
     include: PathLike | None = None,
     exclude: PathLike | None = None,
     unit: UnitLike | None = None,
+    templates: Sequence[MapLike] | MapLike | None = None,
     epsilon: float = 1e-3,
     threads: int | None = None,
     cache: SizeLike | None = ONE_OFF_CACHE,
@@ -104,6 +130,8 @@ def counts_spectrum(
     model
         The smooth source, in counts per unit exposure. With it the power is that of relative
         fluctuations.
+    exact_errors
+        By default the errors are exact only where the exposure is too uneven for the quick ones.
     theory, debias
         As in `grid_spectrum`. Its `other`, `noise` and `other_noise` are refused.
     {grid}

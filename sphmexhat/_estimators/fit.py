@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.arrays import Array, ratio
+from .._base.arrays import Array
 from .._base.errors import InputError
 from .._base.samples import as_samples, check_number
 from .._base.types import ModelLike
 from .._core import fitting
-from .._core.components import autos
-from .._core.noise import NoiseMoments
-from .._core.statistic import Statistic
 from .._results.fit import Fit
 from .._results.spectrum import Spectrum, known_unit
+from .errors import ModelErrors, plain_power
 from .pipeline import Pipeline
 
 Model = Callable[[Array], Array]
+
+_SLOPE_STEP = 0.125  # of the anchors of a model whose shape is fitted
 
 
 def _parameter_names(function: Callable[..., Any], count: int) -> tuple[str, ...]:
@@ -39,41 +39,6 @@ def _selection(spectrum: Spectrum, use: Any) -> Array:
     return use
 
 
-def _recorded_noise(statistic: Statistic, spectrum: Spectrum) -> NoiseMoments:
-    """The noise of a measurement, from what its result says of it."""
-    norm = statistic.norm
-    noise = NoiseMoments.zeros(*norm.shape[1:])
-    if spectrum.noise is not None:
-        noise.mean[:] = autos(norm) * spectrum.noise
-    if (uneven := spectrum.meta.get("noise_unevenness")) is not None:
-        *shifts, spread = np.array(uneven, float)
-        noise.shift[[0, -1]], noise.spread[0, -1] = shifts * norm[0, -1], spread * norm[0, -1] ** 2
-    return statistic.with_excess(noise, np.array(spectrum.meta.get("excess_power", 0), float))
-
-
-class _ModelCovariance:
-    """The covariance of a spectrum, with its noise, if a model were true."""
-
-    def __init__(self, statistic: Statistic, spectrum: Spectrum) -> None:
-        self.statistic, self.noise = statistic, _recorded_noise(statistic, spectrum)
-        self._exact: Array | None = None
-
-    def __call__(self, model: Array, signal: Array) -> Array:
-        statistic = self.statistic
-        counted = statistic.model_covariance(model, signal, self.noise)
-        size = np.outer(error := np.sqrt(counted.diagonal()), error)
-        if self._exact is None:  # it is slow: take it for the first model, then only rescale it
-            observed, factors = (
-                np.abs(statistic.observed(model)[0, -1]),
-                statistic.bank.filters[0].factors,
-            )
-            exact = statistic.geometry.exact_covariance(factors, observed, self.noise.mean)
-            if exact is None:
-                return counted
-            self._exact = ratio(statistic.normalise_covariance(exact), size)
-        return self._exact * size
-
-
 def fit_spectrum(
     pipeline: Pipeline,
     spectrum: Spectrum,
@@ -90,9 +55,10 @@ def fit_spectrum(
     if covariance is not None and np.shape(covariance) != spectrum.covariance.shape:
         raise InputError(f"covariance must have shape {spectrum.covariance.shape}, by scale")
     bias = np.ones(len(spectrum)) if spectrum.bias is None else spectrum.bias
-    data, own = spectrum.power * bias, spectrum.covariance * np.outer(bias, bias)
+    data, own = plain_power(spectrum), spectrum.covariance * np.outer(bias, bias)
     size = np.maximum(np.abs(data), np.sqrt(own.diagonal()))[use]
-    windows = statistic.windows
+    errors = ModelErrors(pipeline, spectrum)
+    windows, template = errors.windows, None
 
     on_modes: Model
     if isinstance(model, str) and model == "powerlaw":
@@ -117,31 +83,39 @@ def fit_spectrum(
             template = pipeline.model(model, unit, windows)
         except TypeError as error:
             raise InputError(f"a function with parameters needs start=: {error}") from error
-        seen = np.abs(windows[use] @ template)
+        seen = np.abs(windows[use] @ (fixed := template))
         if not seen.any():
             raise InputError("the template has no power at the fitted scales: check it")
         guess, names, pivot = [np.median(size[seen > 0] / seen[seen > 0])], ("amplitude",), None
 
         def on_modes(p: Array) -> Array:
-            return p[0] * template
+            return p[0] * fixed
 
     first = as_samples(guess if start is None else start, "start").flat()
     if first.gaps is not None or first.values.size != len(names):
         raise InputError(f"start must hold {len(names)} finite values: {', '.join(names)}")
 
-    predicted, pairs = _ModelCovariance(statistic, spectrum), np.ix_(use, use)
-
-    def spread(p: Array) -> Array:
+    def spread(p: Array) -> fitting.Spread:
         values = on_modes(p)
-        signal = windows @ values
-        base = predicted(values, signal) if covariance is None else np.asarray(covariance, float)
-        return (base + statistic.window_covariance(values, signal))[pairs]
+        if covariance is not None:
+            matrix, precise = np.asarray(covariance, float), False
+        else:
+            doublings = round(np.log2(abs(p[0]) or 1))
+            anchor = (
+                errors.anchor(values, _SLOPE_STEP)
+                if template is None
+                else np.ldexp(template, doublings)
+            )
+            found = errors.exact(values, anchor)
+            matrix, precise = found.matrix, found.whole
+        matrix = matrix + np.diag(statistic.window_error(values) ** 2)
+        return fitting.Spread(matrix[np.ix_(use, use)], precise)
 
-    best, errors, chi2, dof = fitting.fit(
+    best, spreads, chi2, dof = fitting.fit(
         data[use],
         lambda p: windows[use] @ on_modes(p),
         first.values.astype(float),
         np.diag(np.maximum(own.diagonal()[use], (0.1 * size) ** 2)),
         spread,
     )
-    return Fit(names, best, errors, chi2, dof, windows @ on_modes(best), pivot)
+    return Fit(names, best, spreads, chi2, dof, windows @ on_modes(best), pivot, spectrum)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
@@ -31,6 +33,7 @@ from .base import Estimator
 from .grid_inputs import grid_spacing, mask_for
 from .options import ONE_OFF_CACHE, documented, options_in, split_options
 from .pipeline import Pipeline
+from .templates import describe_templates, load_templates
 
 
 def _oversize(oversize: int | None, periodic: bool, shape: tuple[int, ...]) -> int:
@@ -62,14 +65,18 @@ def _transfer(grid: GridGeometry, fwhm: Any, psf: Any, length: Unit) -> tuple[Ar
     return grid.psf_amplitude(image), f"image {digest(image)}"
 
 
+def _aligned(frame: Image, data: MapLike, name: str) -> Image:
+    image = load_image(data, name)
+    check_aligned(frame, image)
+    return image
+
+
 class GridPipeline(Pipeline):
     frame: Image
     """The mask, with the shape and WCS that the data must share."""
 
     def load(self, data: MapLike, name: str) -> Samples:
-        image = load_image(data, name)
-        check_aligned(self.frame, image)
-        return image.flat()
+        return _aligned(self.frame, data, name).flat()
 
     def unflatten(self, field: Array) -> Array:
         return field.reshape(self.frame.values.shape)
@@ -115,6 +122,7 @@ class GridEstimator(Estimator):
         include: PathLike | None = None,
         exclude: PathLike | None = None,
         unit: UnitLike | None = None,
+        templates: Sequence[MapLike] | MapLike | None = None,
         epsilon: float = 1e-3,
         threads: int | None = None,
         cache: SizeLike | None = None,
@@ -126,7 +134,7 @@ class GridEstimator(Estimator):
             mask = np.broadcast_to(
                 True, [whole_number(n, "shape", 1) for n in np.atleast_1d(shape)]
             )
-        image = load_image(mask, "the mask")
+        image = load_image(cast(MapLike, mask), "the mask")
         check_size(image.values.size)
         if image.values.size < 2:
             raise InputError(f"{image.source} has {image.values.size} samples: give a whole grid")
@@ -134,6 +142,8 @@ class GridEstimator(Estimator):
         for path, keep in ((include, True), (exclude, False)):
             gaps = either(gaps, None if path is None else ~region_mask(path, image, keep))
         steps, length = grid_spacing(spacing, image, {"k": k, "sigma": sigma, "fwhm": fwhm})
+        fitted, missing = load_templates(templates, partial(_aligned, image), image.values.ndim)
+        gaps = either(gaps, None if missing is None else missing.reshape(image.values.shape))
         grid = GridGeometry(
             as_weights(image, gaps, float),
             np.empty(0),
@@ -143,6 +153,7 @@ class GridEstimator(Estimator):
             steps,
             bool(periodic),
             _oversize(oversize, periodic, image.values.shape),
+            templates=fitted,
         )
         grid.sigma = cartesian_sigma(k, sigma, length, (2 / grid.extent, HIGHEST_K / max(steps)))
         low, high = 0.25 / max(np.multiply(grid.shape, steps)), 2 / min(steps)
@@ -163,6 +174,7 @@ class GridEstimator(Estimator):
             "oversize": grid.oversize,
             "psf": [described, other],
             "epsilon": grid.epsilon,
+            **describe_templates(grid),
         }
         budget = cache_budget(cache, BYTES_PER_SAMPLE * grid.weights.size)
         self.pipeline = GridPipeline(
@@ -187,6 +199,7 @@ def grid_spectrum(
     other_noise: NoiseLike | None = None,
     theory: ModelLike | None = None,
     debias: bool = False,
+    exact_errors: bool = False,
     k: QuantityLike | None = None,
     sigma: QuantityLike | None = None,
     spacing: QuantityLike | None = None,
@@ -199,6 +212,7 @@ def grid_spectrum(
     include: PathLike | None = None,
     exclude: PathLike | None = None,
     unit: UnitLike | None = None,
+    templates: Sequence[MapLike] | MapLike | None = None,
     epsilon: float = 1e-3,
     threads: int | None = None,
     cache: SizeLike | None = ONE_OFF_CACHE,

@@ -5,19 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import warn
 from .._base.progress import tracker
 from .._base.samples import Samples
 from .._base.types import ModelLike, NoiseLike
 from .._core import smooth_spectra
 from .._core.components import autos
-from .._core.porosity import rough_bias
 from .._core.statistic import Measurement, Statistic
 from .._io.results import plain
 from .._results.spectrum import Spectrum
 from .checks import check_data, check_theory
-from .debias import debias as divide_out_bias
+from .debias import debias as divide_out_bias, with_exact_errors
+from .leakage import warn_of_leakage
 from .pipeline import Pipeline
+
+_MOST_UNEVENNESS = 0.5
 
 
 def _for_later(statistic: Statistic, found: Measurement, noisy: bool) -> dict[str, Any]:
@@ -25,24 +26,19 @@ def _for_later(statistic: Statistic, found: Measurement, noisy: bool) -> dict[st
     meta: dict[str, Any] = {}
     if statistic.cross:
         meta["excess_power"] = statistic.excess(found.moments)
-    if noisy:
+    if noisy and len(statistic.components.pairs) == 1:
         norm, noise = statistic.norm[0, -1], found.noise
         meta["noise_unevenness"] = [*noise.shift[[0, -1]] / norm, noise.spread[0, -1] / norm**2]
-    elif found.spectra_measured and not statistic.cross:
-        meta["masked_spectrum"] = smooth_spectra.summary(statistic.geometry, found.spectra[0])
+    if found.spectra_measured and not (noisy or statistic.cross):
+        summaries = [smooth_spectra.summary(statistic.geometry, one) for one in found.spectra]
+        meta["masked_spectrum"] = np.squeeze(summaries)
     return plain(meta)
 
 
-def _warn_if_porous(statistic: Statistic, found: Measurement, spectrum: Spectrum) -> None:
-    observed = np.sqrt(found.spectra[0]) * np.sqrt(found.spectra[-1])
-    squares = np.sqrt(found.moments[0, 0]) * np.sqrt(found.moments[-1, -1])
-    bias = rough_bias(statistic.bank.filters[0], observed, squares)
-    if (porous := spectrum.reliable & (np.abs(bias * spectrum.power) > spectrum.error)).any():
-        warn(
-            "the mask is porous enough to bias the power by more than its error bars, at about "
-            f"{porous.sum()} of {porous.size} scales: remove the bias with debias (--debias), "
-            "or compare with expected() in place of theory()"
-        )
+def _is_uneven(found: Measurement) -> bool:
+    """Whether the noise's unevenness makes up so much of the quick errors that they are unsafe."""
+    level = autos(found.moments) + found.noise.shift
+    return bool((autos(found.noise.spread) > _MOST_UNEVENNESS * level**2).any())
 
 
 def measure(
@@ -53,8 +49,12 @@ def measure(
     other_noise: NoiseLike | None = None,
     theory: ModelLike | None = None,
     debias: bool = False,
+    exact_errors: bool | None = False,
 ) -> Spectrum:
-    """The spectrum of what `pipeline.load_maps` gave. The options are those of a call."""
+    """The spectrum of what `pipeline.load_maps` gave. The options are those of a call.
+
+    With `exact_errors=None`, the errors are exact if the noise is very uneven.
+    """
     pipeline, cross = pipeline.with_gaps(samples), pipeline.is_cross(samples)
     statistic, unit = (
         pipeline.statistic(cross),
@@ -73,6 +73,12 @@ def measure(
         errors_from = "theory"
     check_data(pipeline, samples, fields, autos(found.moments))
     meta = {**pipeline.meta, "cross": cross, "unit_known": unit is not None, "debiased": False}
+    meta |= {"errors": "counted", "errors_from": errors_from}
+    if noises:
+        meta["noise_digest"] = pipeline.remember(noises)
+    if pipeline.geometry.templates:
+        coefficients = [pipeline.geometry.template_coefficients(field.sizes) for field in fields]
+        meta["template_coefficients"] = plain(coefficients if cross else coefficients[0])
     subtracted = statistic.normalise(statistic.noise_products(found.noise))
     spectrum = Spectrum(
         sigma=pipeline.row_sigma(cross),
@@ -81,11 +87,13 @@ def measure(
         covariance=covariance,
         reliable=statistic.reliable & np.isfinite(power),
         unit=pipeline.volume_unit if unit is None else unit,
-        meta=meta | {"errors_from": errors_from} | _for_later(statistic, found, bool(noises)),
+        meta=meta | _for_later(statistic, found, bool(noises)),
         theory=None if model is None else statistic.passband @ model,
         noise=subtracted if noises and not cross else None,
     )
     if debias:
         return divide_out_bias(pipeline, spectrum, theory)
-    _warn_if_porous(statistic, found, spectrum)
+    if exact_errors or (exact_errors is None and _is_uneven(found)):
+        spectrum = with_exact_errors(pipeline, spectrum, theory)
+    warn_of_leakage(statistic, found, spectrum)
     return spectrum

@@ -9,7 +9,7 @@ T = TypeVar("T", bound=Callable[..., Any])
 # A one-off spectrum streams through the scales, and keeps the mask's work only if it is small.
 ONE_OFF_CACHE = "256 MiB"
 
-_CALL = ("other", "noise", "other_noise", "theory", "debias")
+_CALL = ("other", "noise", "other_noise", "theory", "debias", "exact_errors")
 
 _TEXTS = {
     "call": """
@@ -24,7 +24,9 @@ other_noise
 theory
     A model spectrum. It is filtered into `Spectrum.theory`, and sets the errors.
 debias
-    Remove the mask's bias, with the theory's shape if there is one.
+    Remove the mask's bias, with the theory's shape if there is one. The errors are then exact.
+exact_errors
+    Give the exact errors under this mask, not the quick ones from counting modes. It is slower.
 """,
     "sky": """
 nside
@@ -43,6 +45,9 @@ unit
     Maps are converted to this unit, or taken to be in it if they have none.
 remove_dipole
     Fit a dipole on the kept pixels, and subtract it.
+templates
+    Maps, such as those of foregrounds, to fit and subtract likewise. `debias` restores the power
+    that the fit takes from the signal. The result has their `template_coefficients`.
 iter
     Iterations of the harmonic analysis. The healpy engine uses healpy's 3 in place of 0.
 engine
@@ -69,6 +74,9 @@ include, exclude
     DS9 region files, whose shapes are kept or removed.
 unit
     Images are converted to this unit, or taken to be in it if they have none.
+templates
+    Images to fit on the kept pixels and subtract. `debias` restores the power that the fit takes
+    from the signal. The result has their `template_coefficients`.
 threads
     By default all usable cores, capped by OMP_NUM_THREADS.
 """,

@@ -1,6 +1,7 @@
 """An estimator's working parts: the interface that fits, simulations and studies build on."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,6 +17,7 @@ from .._base.samples import Samples, as_samples, as_weights, either
 from .._base.types import MapLike, ModelLike, NoiseLike
 from .._base.units import NONE, Unit
 from .._base.version import __version__
+from .._core.exact_covariance import ExactCovariance, exact_covariance
 from .._core.filters import FilterBank
 from .._core.geometry import Geometry
 from .._core.mean_product import MeanProduct
@@ -29,6 +31,12 @@ from .._results.spectrum import Spectrum
 
 # Squared beam averaged under a filter, below which the scale is refused.
 _VANISHED_BEAM = 1e-5
+_MOST_COVARIANCES, _MOST_NOISES = 256, 4
+
+
+def _make_room(kept: dict[str, Any], most: int) -> None:
+    if len(kept) >= most:
+        del kept[next(iter(kept))]
 
 
 class Pipeline(ABC):
@@ -69,7 +77,7 @@ class Pipeline(ABC):
         self._check_beams()
 
     def __getstate__(self) -> dict[str, Any]:
-        cached = ("meta", "window_store", "_statistics", "_narrowed")
+        cached = ("meta", "window_store", "_statistics", "_narrowed", "_covariances", "_noises")
         return {name: value for name, value in vars(self).items() if name not in cached}
 
     def _check_beams(self) -> None:
@@ -123,6 +131,26 @@ class Pipeline(ABC):
             "mask_digest": mask,
             "version": __version__,
         }
+
+    @cached_property
+    def _covariances(self) -> dict[str, ExactCovariance]:
+        return {}
+
+    def exact_covariance(
+        self, model: Array, noises: Sequence[Noise], cross: bool, precision: float | None = None
+    ) -> ExactCovariance:
+        """That of the power under this mask. The last few are kept."""
+        # Without noise, models that differ by a power of 2 share one.
+        unit = 1.0 if noises else 2.0 ** math.frexp(np.abs(model).max())[1]
+        key = repr(
+            [digest(model / unit), [noise.digest for noise in noises], bool(cross), precision]
+        )
+        if key not in self._covariances:
+            _make_room(self._covariances, _MOST_COVARIANCES)
+            statistic = self.statistic(cross)
+            self._covariances[key] = exact_covariance(statistic, model / unit, noises, precision)
+        found = self._covariances[key]
+        return replace(found, matrix=found.matrix * unit * unit)
 
     # Variants
 
@@ -250,7 +278,7 @@ class Pipeline(ABC):
 
     def noises(
         self,
-        noise: NoiseLike | None,
+        noise: NoiseLike | Noise | None,
         other_noise: NoiseLike | None = None,
         cross: bool = False,
         units: Sequence[Unit | None] | None = None,
@@ -260,6 +288,24 @@ class Pipeline(ABC):
             raise InputError("other_noise belongs to a cross-spectrum: give it along with noise")
         if noise is None:
             return []
+        if isinstance(noise, Noise):
+            return [noise]
         units = units or [self.unit]
         given = [(noise, units[0]), (noise if other_noise is None else other_noise, units[-1])]
         return [one for item in given[: 1 + cross] for one in self.load_noise(*item)]
+
+    @cached_property
+    def _noises(self) -> dict[str, Sequence[Noise]]:
+        return {}
+
+    def remember(self, noises: Sequence[Noise]) -> str:
+        """Keep a measurement's noise for its debiasing or fit, and give the key for `recall`."""
+        key = " ".join(noise.digest for noise in noises)
+        self._noises.pop(key, None)
+        _make_room(self._noises, _MOST_NOISES)
+        self._noises[key] = noises
+        return key
+
+    def recall(self, key: str | None) -> Sequence[Noise]:
+        """The noise that was last remembered under a key; empty if it is no longer known."""
+        return self._noises.get(key or "", [])

@@ -188,6 +188,7 @@ class SeriesEstimator(Estimator):
         other_noise: NoiseLike | None = None,
         theory: ModelLike | None = None,
         debias: bool = False,
+        exact_errors: bool = False,
     ) -> Spectrum:
         """Measure a spectrum.
 
@@ -226,7 +227,13 @@ class SeriesEstimator(Estimator):
             other, other_noise = pipeline.converted(other, theirs, "other")
         samples, noise = pipeline.converted(samples, noise, "flux")
         return super().__call__(
-            samples, other=other, noise=noise, other_noise=other_noise, theory=theory, debias=debias
+            samples,
+            other=other,
+            noise=noise,
+            other_noise=other_noise,
+            theory=theory,
+            debias=debias,
+            exact_errors=exact_errors,
         )
 
     def filtered(self, data: MapLike) -> np.ma.MaskedArray:
@@ -245,6 +252,7 @@ def series_spectrum(
     other_noise: NoiseLike | None = None,
     theory: ModelLike | None = None,
     debias: bool = False,
+    exact_errors: bool = False,
     k: QuantityLike | None = None,
     sigma: QuantityLike | None = None,
     min_neighbours: int = 6,

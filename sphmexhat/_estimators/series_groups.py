@@ -28,6 +28,7 @@ def series_spectra(
     other_noise: NoiseLike | None = None,
     theory: ModelLike | None = None,
     debias: bool = False,
+    exact_errors: bool = False,
     k: QuantityLike | None = None,
     sigma: QuantityLike | None = None,
     min_neighbours: int = 6,

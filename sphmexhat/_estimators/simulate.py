@@ -77,7 +77,7 @@ def simulate(job: Observation, run: Run) -> Simulation:
     """See `Estimator.simulate`."""
     pipeline, statistic, model, cross = job.pipeline, job.statistic, job.model, job.cross
     power, theory = statistic.power(run(job), job.noises), statistic.passband @ model
-    covariance = statistic.model_covariance(model, theory, statistic.noise(job.noises))
+    covariance = pipeline.exact_covariance(model, job.noises, cross).matrix
     unit = pipeline.power_unit(pipeline.unit, pipeline.unit)
     return Simulation(
         sigma=pipeline.row_sigma(cross),
@@ -86,6 +86,12 @@ def simulate(job: Observation, run: Run) -> Simulation:
         theory=theory,
         error=np.sqrt(covariance.diagonal()),
         unit=pipeline.volume_unit if unit is None else unit,
-        meta={**pipeline.meta, "cross": cross, "seed": int(run.seed), "noise": bool(job.noises)},
+        meta={
+            **pipeline.meta,
+            "cross": cross,
+            "seed": int(run.seed),
+            "noise": bool(job.noises),
+            "errors": "exact",
+        },
         _expect=job.expected,
     )

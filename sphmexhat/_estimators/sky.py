@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -70,6 +71,7 @@ class SkyEstimator(Estimator):
         nest: bool | None = None,
         unit: UnitLike | None = None,
         remove_dipole: bool = False,
+        templates: Sequence[MapLike] | MapLike | None = None,
         epsilon: float = 1e-3,
         iter: int = 0,
         engine: Literal["fast", "healpy"] = "fast",
@@ -138,6 +140,7 @@ def sky_spectrum(
     other_noise: NoiseLike | None = None,
     theory: ModelLike | None = None,
     debias: bool = False,
+    exact_errors: bool = False,
     nside: int | None = None,
     sigma: AngleLike | None = None,
     ell: ArrayLike | None = None,
@@ -149,6 +152,7 @@ def sky_spectrum(
     nest: bool | None = None,
     unit: UnitLike | None = None,
     remove_dipole: bool = False,
+    templates: Sequence[MapLike] | MapLike | None = None,
     epsilon: float = 1e-3,
     iter: int = 0,
     engine: Literal["fast", "healpy"] = "fast",

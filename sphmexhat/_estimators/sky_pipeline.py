@@ -1,6 +1,7 @@
 """From maps, masks and beams as users give them to the filters on the sphere."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, Literal, cast
 
 import astropy.units as u
@@ -34,6 +35,7 @@ from .._geometry.sky.sphere import Sphere
 from .._io.models import sky_model
 from . import sky_inputs as inputs
 from .pipeline import Pipeline
+from .templates import describe_templates, load_templates
 
 _SINGLE_PRECISION_FROM = 256  # nside
 _WIDEST = 20.0  # degrees, in the default ladder
@@ -76,6 +78,7 @@ class SkyPipeline(Pipeline):
         nest: bool | None = None,
         unit: UnitLike | None = None,
         remove_dipole: bool = False,
+        templates: Sequence[MapLike] | MapLike | None = None,
         epsilon: float = 1e-3,
         iter: int = 0,
         engine: Literal["fast", "healpy"] = "fast",
@@ -102,15 +105,18 @@ class SkyPipeline(Pipeline):
             "engine": engine,
         }
         transfer = beams.transfer(options)
+        fitted, gaps = load_templates(templates, lambda x, name: self._load_at(nside, x, name), 1)
         sky = SkyGeometry(
-            as_weights(loaded, None, dtype),
+            as_weights(loaded, gaps, dtype),
             np.empty(0),
             options["epsilon"],
             thread_count(threads),
             iterations,
             bool(remove_dipole),
             least_rings=None if literal else 0,
+            templates=fitted,
         )
+        options |= describe_templates(sky)
         degrees = _default_sigma(sky, transfer) if degrees is None else degrees
         sky.sigma = np.radians(degrees)
         size = min(len(options[name] or sky.modes) for name in ("beam", "other_beam"))
@@ -133,11 +139,14 @@ class SkyPipeline(Pipeline):
         return {**super()._describe_mask(), "f_sky": self.geometry.f_sky, "nest": bool(self.nest)}
 
     def load(self, data: MapLike, name: str) -> SkyMap:
+        return self._load_at(self.geometry.nside, data, name)
+
+    def _load_at(self, nside: int, data: MapLike, name: str) -> SkyMap:
         sky = inputs.load(data, self.nest, name)
         common_frame({name: sky.frame, "the mask": self.frame})
-        if sky.nside != self.geometry.nside:
+        if sky.nside != nside:
             raise InputError(
-                f"{name} has nside {sky.nside}, and the estimator {self.geometry.nside}: give all "
+                f"{name} has nside {sky.nside}, and the estimator {nside}: give all "
                 f"maps at one resolution, and build the estimator with that nside="
             )
         return sky

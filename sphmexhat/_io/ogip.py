@@ -147,12 +147,16 @@ def outside_good_times(
     lengths = np.cumsum(good[:, 1] - good[:, 0])
     so_far = np.column_stack([np.r_[0, lengths[:-1]], lengths]).reshape(-1)
     half = bin_widths(table, unit) / 2
-    zero = (_number(table.header, "TIMEZERO") or 0) * _scale(table.header.get("TIMEUNIT"), unit, table)
+    zero = (_number(table.header, "TIMEZERO") or 0) * _scale(
+        table.header.get("TIMEUNIT"), unit, table
+    )
     # Some writers give the GTIs on the clock of the TIME column, without its TIMEZERO.
     for times in (centres + zero, centres):
         last = np.searchsorted(good[:, 0], times, side="right") - 1
         inside = (last >= 0) & (times <= good[last, 1])
-        before, after = (np.interp(times + side, good.reshape(-1), so_far) for side in (-half, half))
+        before, after = (
+            np.interp(times + side, good.reshape(-1), so_far) for side in (-half, half)
+        )
         if {"fracexp", "exposure"} & set(table.bare):  # a partial bin is then accounted for
             inside |= after > before
         elif is_counts:

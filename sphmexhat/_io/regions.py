@@ -17,10 +17,19 @@ from . import files, projections
 from .text import decode
 
 _SYSTEM = re.compile(
-    r"(?:^|;)\s*(image|physical|fk[45]|[bj]\d{4}|icrs|galactic|ecliptic|wcs\w?|linear)\b", re.I | re.M
+    r"(?:^|;)\s*(image|physical|fk[45]|[bj]\d{4}|icrs|galactic|ecliptic|wcs\w?|linear)\b",
+    re.I | re.M,
 )
 _CIAO_SHAPE = re.compile(r"([-+!]?)\s*([a-z]+)\s*\(([^()]*)\)", re.I)
-_CIAO_SIZES = {"circle": 1, "annulus": 2, "ellipse": 2, "box": 2, "rotbox": 2, "polygon": 0, "point": 0}
+_CIAO_SIZES = {
+    "circle": 1,
+    "annulus": 2,
+    "ellipse": 2,
+    "box": 2,
+    "rotbox": 2,
+    "polygon": 0,
+    "point": 0,
+}
 _TILE = 32  # pixels along the side of the squares that are first tested whole
 _STEP = 1 / 3600  # degrees in a pixel of the plane on which a shape is drawn
 
@@ -30,19 +39,25 @@ def _from_ciao(path: PathLike, text: str) -> str:
     lines = ["icrs"]
     for number, line in enumerate(text.split("\n"), 1):
         line = line.partition("#")[0].strip()
-        if not line or line.lower().startswith(("global", "field()")) and "(" not in line[7:]:
+        if not line or (line.lower().startswith(("global", "field()")) and "(" not in line[7:]):
             continue
         match = _CIAO_SHAPE.fullmatch(line)
         sign, name, listed = match.groups() if match else ("", "", "")
         values, count = [v.strip() for v in listed.split(",")], _CIAO_SIZES.get(name.lower())
         is_on_sky = all(":" in v or v.endswith("d") for v in (values[:2] if count else values))
-        if count is None or not is_on_sky or not all(v.endswith(("'", '"', "d")) for v in values[2:][:count]):
+        if (
+            count is None
+            or not is_on_sky
+            or not all(v.endswith(("'", '"', "d")) for v in values[2:][:count])
+        ):
             raise InputError(
                 f"{path}, line {number}: this is not one plain shape in sky coordinates; save the "
                 "regions from DS9 in fk5, galactic or image coordinates"
             )
         values += ["0"] * (count == 2 and len(values) == 4 and name.lower() != "annulus")
-        lines.append(f"{'-' * (sign in ('-', '!'))}{name.lower().removeprefix('rot')}({','.join(values)})")
+        lines.append(
+            f"{'-' * (sign in ('-', '!'))}{name.lower().removeprefix('rot')}({','.join(values)})"
+        )
     return "\n".join(lines)
 
 
@@ -98,7 +113,9 @@ class _Sky:
         frame, degrees = points.frame.replicate_without_data(), points.spherical
         degrees = np.array([degrees.lon.deg, degrees.lat.deg])
         middle = projections.vectors(degrees).reshape(3, -1).mean(axis=1)
-        lon, lat = np.degrees([np.arctan2(*middle[1::-1]), np.arctan2(middle[2], np.hypot(*middle[:2]))])
+        lon, lat = np.degrees(
+            [np.arctan2(*middle[1::-1]), np.arctan2(middle[2], np.hypot(*middle[:2]))]
+        )
         plane, projection = WCS(naxis=2), "TAN" if key == "vertices" else "ARC"
         plane.wcs.ctype = f"RA---{projection}", f"DEC--{projection}"
         plane.wcs.crval, plane.wcs.crpix, plane.wcs.cdelt = (lon, lat), (1, 1), (-_STEP, _STEP)

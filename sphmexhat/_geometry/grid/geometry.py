@@ -14,6 +14,7 @@ import numpy as np
 import scipy.fft
 
 from ..._base.arrays import Array, dot, ratio
+from ..._core.basis import Basis
 from ..._core.blind import blind
 from ..._core.geometry import Factors, Geometry, Smoother
 from . import kernels
@@ -150,28 +151,23 @@ class GridGeometry(Geometry):
         return self._shells[0][np.ix_(*(step * i for i in index))]
 
     @cached_property
-    def _box_shells(self) -> Array:
+    def box_shells(self) -> Array:
         return self._shell_of_each()
 
     def _box_transform(self, field: Array) -> Array:
         return scipy.fft.rfftn(field, self.box, workers=self.free_threads)
 
-    def _shell_power(self, a: Array, b: Array) -> Array:
-        """[mode]: the mean over each shell of the product of two arrays' transforms."""
-        x = self._box_transform(a)
-        y = x if b is a else self._box_transform(b)
-        power = (x.real * y.real + x.imag * y.imag) * _twice(self.box[-1])
-        return self._sum_shells(self._box_shells, power) / self._shells[2]
+    @cached_property
+    def _waves(self) -> "_BoxWaves":
+        return _BoxWaves(self)
 
-    def mode_weights(self, a: Array, b: Array, rng: np.random.Generator) -> Array:
-        first = a.reshape(self.shape)
-        return (
-            self._shell_power(first, first if b is a else b.reshape(self.shape)) * self.multiplicity
-        )
+    def basis(self, rng: np.random.Generator, modes: int | None = None) -> Basis:
+        return self._waves
 
     def psf_amplitude(self, psf: Array) -> Array:
         """[mode]: the rms over each shell of the transform of a PSF image."""
-        return np.sqrt(self._shell_power(psf, psf)) / psf.sum()
+        power = np.abs(self._box_transform(psf)) ** 2 * _twice(self.box[-1])
+        return np.sqrt(self._sum_shells(self.box_shells, power) / self._shells[2]) / psf.sum()
 
     def mask_spectrum(self, analysed_mask: Any) -> Array | None:
         if self.weights.min() == 1:
@@ -184,17 +180,45 @@ class GridGeometry(Geometry):
         known = np.isfinite(mean)
         return np.interp(self.modes, self.modes[known], mean[known]) * self.cell / dot(self.weights)
 
-    def direct_windows(self, factors: Callable[[int], Factors]) -> Array | None:
-        return self.passband[None] if self.periodic and self.weights.min() == 1 else None
+    def direct_windows(self, factors: Callable[[int], Factors], left: Geometry) -> Array | None:
+        plain = self.periodic and self.weights.min() == 1 and not self.templates
+        return self.passband[None, None, None] if plain else None
 
     def draw(self, spectrum: Array, rng: np.random.Generator) -> Array:
         x = self._box_transform(rng.standard_normal(self.box))
-        x *= np.sqrt(np.append(0, spectrum) / self.cell)[self._box_shells]
+        x *= np.sqrt(np.append(0, spectrum) / self.cell)[self.box_shells]
         field = scipy.fft.irfftn(x, self.box, overwrite_x=True, workers=self.free_threads)
         return field[tuple(map(slice, self.shape))].ravel()
 
     def smoother(self, scale: int) -> "GridSmoother":
         return GridSmoother(self, self.pairs(scale))
+
+
+class _BoxWaves(Basis):
+    """The Fourier modes of the box, as its real transform lists them. The constant has no size."""
+
+    def __init__(self, grid: GridGeometry) -> None:
+        self.grid, self.mode = grid, np.maximum(grid.box_shells.ravel().astype(np.intp) - 1, 0)
+        self.twice = _twice(grid.box[-1])
+        self.size = np.sqrt(self.twice / (math.prod(grid.box) * grid.cell))
+
+    def expand(self, coefficients: Array) -> Array:
+        grid = self.grid
+        x = coefficients.reshape(grid.box_shells.shape) * (self.size / self.twice)
+        x.flat[0] = 0
+        field = scipy.fft.irfftn(
+            x, grid.box, norm="forward", overwrite_x=True, workers=grid.free_threads
+        )
+        return field[tuple(map(slice, grid.shape))].ravel()
+
+    def project(self, field: Array) -> Array:
+        grid = self.grid
+        x = scipy.fft.rfft(field.reshape(grid.shape), grid.box[-1], workers=grid.free_threads)
+        x *= self.size
+        for axis, length in enumerate(grid.box[:-1]):  # padded only now, which saves the empty rows
+            x = scipy.fft.fft(x, length, axis, overwrite_x=True, workers=grid.free_threads)
+        x.flat[0] = 0
+        return x.reshape(1, -1)
 
 
 class GridSmoother(Smoother):

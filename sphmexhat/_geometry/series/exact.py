@@ -4,11 +4,11 @@ The mean of S^2 is a quadratic form in the fluxes. Each row of its matrix sums t
 the covariance at each lag less that at zero lag matters.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from ..._base.arrays import Array, chunks, ratio
+from ..._base.arrays import Array, chunks
 from ..._core.geometry import Factors, Geometry
 from .gauss import kernel_pair
 
@@ -51,23 +51,18 @@ class Forms:
             2 * np.sum([by_lag[:, p] @ bins.T for p, bins in self._bins()], axis=0), 0
         )
 
-    def covariance(self, spectrum: Array, noise: Array) -> Array:
-        """[scale, scale]: of the mean of Sa Sb.
-
-        White noise adds `noise` [map, scale] to the mean of each map's S^2.
-        """
-        if len(noise) > 1:  # the two maps share none
-            noise = np.vstack([np.zeros_like(noise[0]), noise])
+    def covariance(self, spectrum: Array, variances: Sequence[Array]) -> Array:
+        """[scale, scale]: of the mean of Sa Sb, for maps whose noises have these variances."""
+        noises = [np.zeros(1), *variances] if len(variances) > 1 else variances  # none is shared
         signal = np.zeros(self.offsets.shape)
         signal[self.pairs] = np.concatenate([spectrum @ bins for _, bins in self._bins()])[
             self.which
         ]
         signal += signal.T
-        products = np.empty((*noise.shape, *signal.shape))
+        products = np.empty((len(noises), self.series.sigma.size, *signal.shape))
         for scale, q in enumerate(self._matrices()):
-            products[:, scale] = q @ signal + np.multiply.outer(
-                ratio(noise[:, scale], q.trace()), q
-            )
+            products[:, scale] = q @ signal
+            products[:, scale] += [q * variance for variance in noises]
 
         def traces(a: Array, b: Array) -> Array:
             return np.array([b.reshape(len(b), -1) @ x.T.ravel() for x in a])

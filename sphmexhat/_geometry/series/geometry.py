@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._base.arrays import Array
 from ..._base.limits import require_memory
+from ..._core.basis import Basis
 from ..._core.blind import blind
 from ..._core.geometry import Factors, Geometry, Smoother, gaussian_pair
 from .exact import Forms
@@ -33,6 +34,7 @@ class SeriesGeometry(Geometry):
 
     name = "series"
     ndim = 1
+    uneven = True
 
     @cached_property
     def _step(self) -> float:
@@ -120,27 +122,15 @@ class SeriesGeometry(Geometry):
             count, step = _OCTAVE_MODES, low / _OCTAVE_MODES
 
     def draw(self, spectrum: Array, rng: np.random.Generator) -> Array:
-        field = np.zeros(self.times.size)
-        for bins, share, coord, phase in self._combs(rng):
-            size = np.sqrt((spectrum * self.multiplicity)[bins] * share)
-            grid = rng.standard_normal(2 * bins.size).view(complex) * size
-            field += (
-                ducc0.nufft.u2nu(grid=grid, coord=coord, forward=False, epsilon=1e-12) * phase
-            ).real
-        return field
+        combs, numbers = [], []
+        for comb in self._combs(rng):
+            combs.append(comb)
+            numbers.append(rng.standard_normal(2 * comb[0].size).view(complex))
+        waves = _CombWaves(combs, self.multiplicity)
+        return waves.expand((np.concatenate(numbers) * np.sqrt(spectrum)[waves.mode])[None])
 
-    def mode_weights(self, a: Array, b: Array, rng: np.random.Generator) -> Array:
-        total = np.zeros(self.modes.size)
-        for bins, share, coord, phase in self._combs(rng):
-            x, *y = (
-                ducc0.nufft.nu2u(
-                    points=field * phase, coord=coord, forward=False, epsilon=1e-12,
-                    out=np.empty(bins.size, complex),
-                )
-                for field in ([a] if b is a else [a, b])
-            )  # fmt: skip
-            total += np.bincount(bins, (x * (y[0] if y else x).conj()).real * share, total.size)
-        return total * self.multiplicity
+    def basis(self, rng: np.random.Generator, modes: int | None = None) -> Basis:
+        return _CombWaves(list(self._combs(rng)), self.multiplicity)
 
     def _forms(self, factors: Callable[[int], Factors], matrices: int) -> Forms | None:
         """Explicit matrices, if the curve is short and that many of them are not too large."""
@@ -150,15 +140,44 @@ class SeriesGeometry(Geometry):
         require_memory(8 * size**2 * (matrices + 10), "an exact result", "ask for fewer scales")
         return Forms(self, factors, self.times, self._edges)
 
-    def direct_windows(self, factors: Callable[[int], Factors]) -> Array | None:
+    def direct_windows(self, factors: Callable[[int], Factors], left: Geometry) -> Array | None:
         forms = self._forms(factors, self.sigma.size)
-        return None if forms is None else forms.windows()[None]
+        return None if forms is None else forms.windows()[None, None, None]
 
     def exact_covariance(
-        self, factors: Callable[[int], Factors], spectrum: Array, noise: Array
+        self, factors: Callable[[int], Factors], spectrum: Array, variances: Sequence[Array]
     ) -> Array | None:
-        forms = self._forms(factors, (2 * len(noise) - 1) * self.sigma.size)
-        return None if forms is None else forms.covariance(spectrum, noise)
+        forms = self._forms(factors, (2 * len(variances) - 1) * self.sigma.size)
+        return None if forms is None else forms.covariance(spectrum, variances)
+
+
+class _CombWaves(Basis):
+    """The frequencies of some combs, with as many in each whatever their offsets."""
+
+    def __init__(self, combs: list[tuple[Array, Array, Array, Array]], multiplicity: Array) -> None:
+        self.combs = [(coord, phase) for _, _, coord, phase in combs]
+        self.mode = np.concatenate([bins for bins, *_ in combs])
+        self.size = np.sqrt(multiplicity[self.mode] * np.concatenate([comb[1] for comb in combs]))
+        self.ends = np.cumsum([bins.size for bins, *_ in combs])[:-1]
+
+    def expand(self, coefficients: Array) -> Array:
+        grids = np.split(coefficients[0] * self.size, self.ends)
+        return np.sum(
+            [
+                (
+                    ducc0.nufft.u2nu(grid=grid, coord=coord, forward=False, epsilon=1e-12) * phase
+                ).real
+                for grid, (coord, phase) in zip(grids, self.combs, strict=True)
+            ],
+            axis=0,
+        )
+
+    def project(self, field: Array) -> Array:
+        result = np.empty(self.mode.size, complex)
+        for grid, (coord, phase) in zip(np.split(result, self.ends), self.combs, strict=True):
+            points = field * phase.conj()
+            ducc0.nufft.nu2u(points=points, coord=coord, forward=True, epsilon=1e-12, out=grid)
+        return (result * self.size)[None]
 
 
 class SeriesSmoother(Smoother):
@@ -169,6 +188,9 @@ class SeriesSmoother(Smoother):
     def __call__(self, coefficients: Array) -> tuple[Array, Array]:
         f, g = gauss_sums(self.position, coefficients, translations(self.epsilon, False))
         return f, g
+
+    def on_sites(self, probe: Array) -> Array:
+        return probe * self.weights
 
     def adjoint(self, fields: Sequence[Array]) -> Array:
         return self(fields[0])[0] + self(fields[1])[1]

@@ -1,25 +1,18 @@
 """The HEALPix sphere as a geometry."""
 
-import itertools
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from ..._base import healpix
 from ..._base.arrays import Array
-from ..._core.geometry import Factors
 from ..._core.smooth_spectra import with_remainder
-from .rings import filtered, kernel_product, summed_power
+from .rings import kernel_product, summed_power
 from .smoother import SkySmoother, fast_smoother
 from .sphere import Sphere
 
 
 class SkyGeometry(Sphere):
     """A scalar field on the sphere."""
-
-    def mode_weights(self, a: Array, b: Array, rng: np.random.Generator) -> Array:
-        return self.rings.mode_weights(a, b, 3 * self.nside - 1, self.free_threads)
 
     def pseudo_spectrum(self, a: Array, b: Array) -> Array:
         power = np.pad(summed_power(a, b), (0, self.modes.size - len(a)))
@@ -36,27 +29,6 @@ class SkyGeometry(Sphere):
 
     def without_iterations(self) -> "SkyGeometry | None":
         return replace(self, iterations=0) if self.iterations else None
-
-    def direct_windows(self, factors: Callable[[int], Factors]) -> Array | None:
-        if not self.diagonal:
-            return None
-        # The pixels alias a little power under the narrowest filters. Modes of equal size and
-        # random phase measure that precisely, since nothing else about them is random.
-        narrow = np.flatnonzero(self.sigma < 2 * healpix.pixel_size(self.nside))
-        batches = np.repeat(self.passband[None], 8 if narrow.size else 1, axis=0)
-        rng, size = np.random.default_rng(0), self.modes.size
-        count = int(np.clip(1e5 / size**2, 1, 100))
-
-        def probe(scale: int) -> Array:
-            phase = np.triu(np.exp(2j * np.pi * rng.random((size, size), self.weights.dtype)))
-            phase[0] = np.sign(phase[0].real)
-            field = self.analyse_adjoint(filtered(phase, np.sqrt(self.response[scale])))
-            return self.mode_weights(field, field, rng) / (4 * np.pi)
-
-        for windows, scale in itertools.product(batches, narrow):
-            windows[scale] = np.mean([probe(scale) for _ in range(count)], axis=0)
-        batches[..., : 1 + self.remove_dipole] = 0
-        return batches
 
     def draw(self, spectrum: Array, rng: np.random.Generator) -> Array:
         size, peak = spectrum.size, float(spectrum.max()) or 1.0

@@ -4,6 +4,7 @@ Coefficients are square arrays [m, l], zero for l < m, so that truncating is a s
 filtering a product with a row.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -19,6 +20,11 @@ _BLOCK = 64  # values of m handled at a time, which skips most of the empty tria
 
 def _layout(lmax: int) -> dict[str, Any]:
     return {"lmax": lmax, "mstart": np.arange(lmax + 1, dtype=np.uint64) * np.uint64(lmax + 1)}
+
+
+def _components(field: Array) -> Array:
+    """[component, point]: a view of a real field, or of the two parts of a complex one."""
+    return field.view(field.real.dtype).reshape(field.size, -1).T
 
 
 @dataclass(frozen=True)
@@ -63,22 +69,16 @@ class Rings:
     def _where(self) -> dict[str, Array]:
         return {"nphi": self.nphi, "phi0": self.phi0, "ringstart": self.ringstart}
 
-    def synthesis(self, alm: Array, threads: int) -> Array:
-        """The field at the points."""
-        field = np.zeros((1, self.size), alm.real.dtype)
-        ducc0.sht.synthesis(
-            alm=alm.reshape(1, -1), map=field, theta=self.theta, spin=0, nthreads=threads,
-            **self._where(), **_layout(len(alm) - 1),
-        )  # fmt: skip
-        return field[0]
+    def synthesis(self, alm: Array, threads: int, spin: int = 0) -> Array:
+        """The field at the points. With spin, `alm` is [E or B, m, l], and the field complex."""
+        flat = alm.reshape(1 + bool(spin), -1)
+        return self.transform(flat, spin, threads, **_layout(alm.shape[-1] - 1))
 
-    def adjoint(self, field: Array, lmax: int, threads: int) -> Array:
+    def adjoint(self, field: Array, lmax: int, threads: int, spin: int = 0) -> Array:
         """The sum over the points of the field times each conjugate harmonic."""
-        alm = np.zeros((lmax + 1, lmax + 1), np.result_type(field.dtype, np.complex64))
-        ducc0.sht.adjoint_synthesis(
-            map=np.ascontiguousarray(field)[None], alm=alm.reshape(1, -1), theta=self.theta,
-            spin=0, nthreads=threads, **self._where(), **_layout(lmax),
-        )  # fmt: skip
+        shape = (2,) * bool(spin) + (lmax + 1, lmax + 1)
+        alm = np.zeros(shape, np.result_type(field.dtype, np.complex64))
+        self.transpose(field, alm.reshape(1 + bool(spin), -1), spin, threads, **_layout(lmax))
         return alm
 
     def fourier(self, field: Array, mmax: int, threads: int) -> Array:
@@ -90,24 +90,42 @@ class Rings:
         fields = np.zeros((len(fourier), self.size), fourier.real.dtype)
         return ducc0.sht.leg2map(leg=fourier, map=fields, nthreads=threads, **self._where())
 
-    def mode_weights(self, a: Array, b: Array, lmax: int, threads: int) -> Array:
-        """[l]: the `summed_power` of the adjoints of two fields."""
-        first = self.adjoint(a, lmax, threads)
-        return summed_power(first, first if b is a else self.adjoint(b, lmax, threads))
-
-    def dipoles(self, weights: Array, threads: int) -> list[Array]:
-        """The three dipoles, orthonormal under the weights."""
+    def dipole_fields(self, threads: int) -> Iterator[Array]:
+        """The three dipoles."""
         alm = np.zeros((3, 2, 2), complex)
         alm[[0, 1, 2], [1, 1, 0], 1] = 1, 1j, 1
-        return orthonormal((self.synthesis(one, threads) for one in alm), weights)
+        return (self.synthesis(one, threads) for one in alm)
+
+    def dipoles(self, weights: Array, threads: int) -> list[Array]:
+        """The three dipoles, as trends under the weights."""
+        return orthonormal(self.dipole_fields(threads), weights).weighted
+
+    def transform(self, alm: Array, spin: int, threads: int, **layout: Any) -> Array:
+        """The field of flat coefficients [component, ...]: Q + iU, or the like, if it has spin."""
+        field = np.zeros(self.size, alm.dtype if spin else alm.real.dtype)
+        ducc0.sht.synthesis(
+            alm=alm, map=_components(field), theta=self.theta, spin=spin, nthreads=threads,
+            **self._where(), **layout,
+        )  # fmt: skip
+        return field
+
+    def transpose(self, field: Array, alm: Array, spin: int, threads: int, **layout: Any) -> None:
+        """Fill `alm` with the transpose of `transform`."""
+        ducc0.sht.adjoint_synthesis(
+            map=_components(np.ascontiguousarray(field)), alm=alm, theta=self.theta, spin=spin,
+            nthreads=threads, **self._where(), **layout,
+        )  # fmt: skip
 
 
 def filtered(alm: Array, beam: Array) -> Array:
-    """The coefficients times `beam` [l], cut at its length."""
+    """The coefficients [..., m, l] times `beam` [l], cut at its length."""
     size, real = beam.size, alm.real.dtype
-    result, twice = np.zeros((size, 2 * size), real), np.repeat(beam.astype(real), 2)
+    result, twice = (
+        np.zeros((*alm.shape[:-2], size, 2 * size), real),
+        np.repeat(beam.astype(real), 2),
+    )
     for m in range(0, size, _BLOCK):
-        block = np.s_[m : min(m + _BLOCK, size), 2 * m : 2 * size]
+        block = np.s_[..., m : min(m + _BLOCK, size), 2 * m : 2 * size]
         np.multiply(alm.view(real)[block], twice[2 * m :], out=result[block])
     return result.view(alm.dtype)
 

@@ -12,6 +12,7 @@ from ..._base import healpix
 from ..._base.arrays import Array
 from ..._core.geometry import Domain, Smoother
 from . import laplacian
+from .harmonics import Harmonics
 from .quadrature import Quadrature
 from .rings import Rings, filtered, kernel_product, summed_power
 from .sphere import REACH, Sphere
@@ -79,7 +80,7 @@ class SkySmoother(Smoother):
     """
 
     def __init__(self, sky: Sphere, sigma: float, count: int | None, paired: bool) -> None:
-        self.sky, self.sigma = sky, sigma
+        self.sky, self.sigma, self.count = sky, sigma, count
         self.exact = count is None and not paired
         lmax = sky.lmax(sigma, 6.5 if sky.iterations else REACH)
         self.f, self.g = (beam[: lmax + 1] for beam in sky.beams(sigma))
@@ -92,7 +93,8 @@ class SkySmoother(Smoother):
         else:
             self.weights = sky.quadrature(count, sky.free_threads)
             self.rings = sphere.occupied(self.weights)
-            self.proxy = _Grid(sky, self.rings, self.weights, sky.lmax(sigma, _PROXY_REACH))
+            self.proxy_modes = sky.lmax(sigma, _PROXY_REACH) + 1
+            self.proxy = _Grid(sky, self.rings, self.weights, self.proxy_modes)
         self.pair = None
         if paired:
             self.pair = laplacian.LaplacianPair(sphere, self.rings, sigma, sky.epsilon, self.g)
@@ -107,6 +109,9 @@ class SkySmoother(Smoother):
                 for beam in (self.f, self.g)
             )
         return f, g
+
+    def on_sites(self, probe: Quadrature) -> Array:
+        return probe.weights if self.count is None else probe(self.count, self.sky.free_threads)
 
     def adjoint(self, fields: Sequence[Array]) -> Array:
         a, b = (self.rings.adjoint(x, self.f.size - 1, self.sky.free_threads) for x in fields)
@@ -130,7 +135,7 @@ class _Grid(Domain):
     sky: Sphere
     rings: Rings
     weights: Array
-    lmax: int
+    size: int
 
     @cached_property
     def trends(self) -> list[Array]:
@@ -141,5 +146,5 @@ class _Grid(Domain):
     def analyse_adjoint(self, coefficients: Array) -> Array:
         return self.rings.synthesis(coefficients * self.sky.pixel_area, self.sky.free_threads)
 
-    def mode_weights(self, a: Array, b: Array, rng: np.random.Generator) -> Array:
-        return self.rings.mode_weights(a, b, self.lmax, self.sky.free_threads)
+    def basis(self, rng: np.random.Generator, modes: int | None = None) -> Harmonics:
+        return Harmonics(self.rings, self.size, lambda: self.sky.free_threads)

@@ -1,20 +1,27 @@
 """The HEALPix sphere under a mask: its modes, its Gaussians and its harmonic analysis."""
 
+import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from ..._base import healpix
-from ..._base.arrays import Array, chunks, dot
-from ..._core.geometry import Geometry, gaussian_pair
+from ..._base.arrays import Array, chunks, dot, ratio
+from ..._core.components import parts
+from ..._core.geometry import Factors, Geometry, gaussian_pair
 from ..._core.operator import MASK_FLOOR
+from .harmonics import Harmonics
 from .quadrature import Quadrature
 from .rings import Rings
 
 LEAST_SIGMA = 0.85  # pixels
 REACH = 5.5  # l sigma, beyond which the filter is under 1e-5 of its peak
+_COARSE_SIGMA = 1.5  # pixels of a stand-in
+_LEAST_COARSE = 16  # its nside
 
 
 @dataclass(eq=False)
@@ -99,11 +106,73 @@ class Sphere(Geometry):
 
     @cached_property
     def diagonal(self) -> bool:
-        return not self.iterations and bool(self.weights.min() == 1)
+        return not (self.iterations or self.templates) and bool(self.weights.min() == 1)
 
-    @cached_property
-    def trends(self) -> list[Array]:
-        return self.rings.dipoles(self.weights, self.free_threads) if self.remove_dipole else []
+    def own_trends(self) -> Iterator[Array]:
+        return self.rings.dipole_fields(self.free_threads) if self.remove_dipole else iter(())
+
+    def basis(self, rng: np.random.Generator, modes: int | None = None) -> Harmonics:
+        return Harmonics(self.rings, modes or self.modes.size, lambda: self.free_threads)
+
+    def probe(self, field: Array) -> Quadrature:
+        return Quadrature(self.rings, field)
+
+    def degraded(self, nside: int, sigma: Array) -> tuple[Self, Callable[[Array], Array]]:
+        """The same mask and trends on larger pixels; and what takes a field's means in them."""
+        parents, size = healpix.parents(self.nside, nside), 12 * nside**2
+        sums = np.bincount(parents, self.weights, size)
+
+        def average(field: Array) -> Array:
+            means = [
+                ratio(np.bincount(parents, part * self.weights, size), sums, 0)
+                for part in parts(field)
+            ]
+            return means[0] if len(means) == 1 else means[0] + 1j * means[1]
+
+        coarse = replace(
+            self,
+            weights=sums / np.bincount(parents, minlength=size),
+            sigma=sigma,
+            iterations=0,
+            least_rings=None,
+            templates=tuple(map(average, self.templates)),
+        )
+        return coarse, average
+
+    def coarser(self, sigma: Array) -> tuple[Self, Callable[[Array], Array]] | None:
+        needed = _COARSE_SIGMA * healpix.pixel_size(1) / sigma.min()
+        nside = max(
+            _LEAST_COARSE,
+            2 ** min(math.ceil(math.log2(needed)), (self.nside // 4).bit_length() - 1),
+        )
+        sigma = sigma[sigma >= _COARSE_SIGMA * healpix.pixel_size(nside)]
+        return self.degraded(nside, sigma) if sigma.size and 4 * nside <= self.nside else None
+
+    def direct_windows(self, factors: Callable[[int], Factors], left: Geometry) -> Array | None:
+        if not self.diagonal:
+            return None
+        # The pixels alias a little power under the narrowest filters. Modes of equal size and
+        # random phase measure that precisely, since nothing else about them is random.
+        narrow = np.flatnonzero(self.sigma < 2 * healpix.pixel_size(self.nside))
+        rng, size = np.random.default_rng(0), self.modes.size
+        shape = [1 + bool(one.spin) for one in (left, self)]
+        batches = np.zeros((8 if narrow.size else 1, *shape, self.sigma.size, size))
+        batches[:, 0, 0] = np.sqrt(left.passband * self.passband)
+        basis, count = self.basis(rng), int(np.clip(1e5 / size**2, 1, 100))
+
+        def probe(scale: int) -> Array:
+            phases = basis.unit(2 * np.pi * rng.random((1, basis.mode.size), self.weights.dtype))
+            found = {}
+            for one in {left, self}:
+                alm = phases * np.sqrt(one.response[scale]).astype(self.weights.dtype)[basis.mode]
+                field = basis.expand(np.vstack([alm, 0 * alm]) if one.spin else alm)
+                found[one] = basis.project(field * self.pixel_area)
+            return basis.per_mode(found[left], found[self], size) / (4 * np.pi)
+
+        for windows, scale in itertools.product(batches, narrow.tolist()):
+            windows[..., scale, :] = np.mean([probe(scale) for _ in range(count)], axis=0)
+        batches[..., : 1 + self.remove_dipole] = 0
+        return batches
 
     def lmax(self, sigma: float, reach: float = REACH) -> int:
         narrower = sigma / math.sqrt(1 + self.epsilon)

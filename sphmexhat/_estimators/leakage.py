@@ -1,0 +1,54 @@
+"""Warnings for a plain spectrum whose mean or quick errors the gaps have likely spoilt."""
+
+import numpy as np
+
+from .._base.arrays import Array, dot
+from .._base.errors import warn
+from .._core.operator import MaskedFilter
+from .._core.porosity import edge_leak, rough_bias
+from .._core.statistic import Measurement, Statistic
+from .._results.spectrum import Spectrum
+
+_REMEDY = "remove the bias with debias (--debias), or compare with expected() in place of theory()"
+_LEAST_LEAK = 0.04  # of the power: the estimate is too rough to warn of less
+_LEAST_DENSITY = 0.5
+
+
+def _mostly_gaps(operator: MaskedFilter, reliable: Array) -> bool:
+    """Whether at most scales a sample has far fewer neighbours than counting modes takes it to."""
+    if not reliable.any() or np.median(operator.density[reliable]) >= _LEAST_DENSITY:
+        return False
+    weights = operator.geometry.weights
+    typical = dot(weights, weights) / dot(weights)
+    return bool(np.median(operator.density[reliable]) < _LEAST_DENSITY * typical)
+
+
+def warn_of_leakage(statistic: Statistic, found: Measurement, spectrum: Spectrum) -> None:
+    """For the first field of the map: the temperature, if there is one."""
+    operator, last = statistic.bank.filters[0], len(statistic.components.sources) * statistic.cross
+    if operator.geometry.spin:
+        return
+    rows = slice(statistic.k.size)
+    power, error, reliable = spectrum.power[rows], spectrum.error[rows], spectrum.reliable[rows]
+    observed = np.sqrt(found.spectra[0]) * np.sqrt(found.spectra[last])
+    squares = np.sqrt(found.moments[0, 0]) * np.sqrt(found.moments[last, last])
+    porous = reliable & (np.abs(rough_bias(operator, observed, squares) * power) > error)
+    signal = power.clip(0) * statistic.norm[0, last]
+    leak = edge_leak(operator, statistic.spectra_of(signal[None])[0], signal)
+    leaking = reliable & (leak > _LEAST_LEAK) & (leak * power > error)
+    if porous.any():
+        warn(
+            "the mask is porous enough to bias the power by more than its error bars, at about "
+            f"{porous.sum()} of {porous.size} scales: {_REMEDY}"
+        )
+    elif leaking.any():
+        warn(
+            "the gaps and edges leak power from other scales, by more than the error bars at about "
+            f"{leaking.sum()} of {leaking.size} scales, where the quick errors are off too: "
+            + _REMEDY
+        )
+    elif spectrum.meta["errors"] != "exact" and _mostly_gaps(operator, reliable):
+        warn(
+            "the gaps and edges take up most of each filter, so the quick errors are likely too "
+            "large: ask for exact_errors=True (--exact-errors), or debias"
+        )
