@@ -1,65 +1,62 @@
 """Maps, masks, beams and scales as users give them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 
-from .._base import healpix
-from .._base.arrays import Array
+from .._base.arrays import Array, ratio
 from .._base.errors import InputError, warn
 from .._base.samples import Samples, as_samples, check_scales, in_unit, is_path
 from .._base.skymap import SkyMap, flat_map, regraded, ring_ordered
 from .._base.types import AngleLike, MapLike
 from .._base.units import NONE, Unit, angle, angles
+from .._geometry.sky import beams
 from .._io import maps
 from .._io.maps import Request
 from .._io.spectra import read_beam
+from .checks import check_inverted, check_order, check_same_unit as check_same_unit
 
 
-def _check_order(sky: SkyMap, nested: bool, name: str) -> None:
-    """Warn if a map, still in its given order, is rough in it and smoother in the other."""
-    nside = sky.nside
-    if nside < 16 or not healpix.is_power_of_two(nside):
-        return
-    pixels = np.random.default_rng(0).integers(sky.values.size, size=2000)
-    roughness = []
-    neighbours = [healpix.neighbour(nside, pixels, order) for order in (nested, not nested)]
-    for partners in (*neighbours, pixels[::-1]):
-        pairs = np.array([pixels, partners])
-        pairs = pairs if sky.gaps is None else pairs[:, ~sky.gaps[pairs].any(axis=0)]
-        steps = np.abs(np.diff(sky.values[pairs].astype(float), axis=0))
-        if np.count_nonzero(steps) < 500:
-            return
-        roughness.append(np.quantile(steps, 0.9))
-    as_given, as_other, at_random = roughness
-    if as_given > max(1.25 * as_other, 0.3 * at_random):
-        said, other = ("NESTED", "RING") if nested else ("RING", "NESTED")
-        warn(f"{name} is taken as {said} but looks {other}: if so, pass nest={not nested}")
+class _Checked(SkyMap):
+    """A map that has passed through `load`, so that no warning about it comes twice."""
 
 
 def load(
     data: Any, nest: bool | None, name: str, *, is_mask: bool = False, nside: int | None = None
 ) -> SkyMap:
     """In RING order. `nest` is the order of arrays, and of files that state none."""
-    if isinstance(data, SkyMap):
+    if isinstance(data, _Checked):
         return data
-    if is_path(data):
-        return maps.read(Request(data, is_mask, fallback_nest=nest, wanted_nside=nside))
-    samples = flat_map(as_samples(data, name), name)
-    _check_order(SkyMap(samples.values, samples.gaps), bool(nest), name)
-    samples = ring_ordered(samples, bool(nest))
-    return SkyMap(samples.values, samples.gaps, None if is_mask else samples.unit)
+    nested = None
+    if isinstance(data, SkyMap):
+        sky = data
+    elif is_path(data):
+        sky = maps.read(Request(data, is_mask, fallback_nest=nest, wanted_nside=nside))
+    else:
+        nested = bool(nest)
+        samples = ring_ordered(flat_map(as_samples(data, name), name), nested)
+        sky = SkyMap(samples.values, samples.gaps, None if is_mask else samples.unit)
+    check_order(sky, name, is_mask, nested)
+    return _Checked(**vars(sky))
 
 
-def load_mask(mask: Any, nest: bool | None, nside: int | None) -> SkyMap:
-    """A mask at `nside`, if that is given. No mask keeps the whole sky."""
+def load_mask(
+    mask: Any, nest: bool | None, nside: int | None, *, is_region: bool = False
+) -> SkyMap:
+    """A mask at `nside`, if that is given. No mask keeps the whole sky.
+
+    A region may keep any part of the sky without seeming inverted.
+    """
     if mask is None:
         if nside is None:
             raise InputError("without a mask the resolution is unknown: give nside=")
-        return SkyMap(np.broadcast_to(True, 12 * nside**2))
+        return _Checked(np.broadcast_to(True, 12 * nside**2))
     loaded = load(mask, nest, "the mask", is_mask=True, nside=nside)
+    if not (is_region or isinstance(mask, _Checked)):
+        check_inverted(loaded)
     if nside is None or nside == loaded.nside:
         return loaded
     how = ", keeping only pixels that it keeps wholly" if nside < loaded.nside else ""
@@ -120,15 +117,16 @@ def load_beam(
     return {f"{prefix}fwhm_deg": None, f"{prefix}beam": values[: lmax + 1].tolist()}
 
 
-def check_same_unit(pair: Sequence[Samples], weights: Array) -> None:
-    """Warn if two maps, of which one has no unit, differ so much that their units must."""
-    pixels = np.flatnonzero(weights[::7]) * 7
-    spreads = []
-    for sky in pair:
-        kept = pixels if sky.gaps is None else pixels[~sky.gaps[pixels]]
-        spreads.append(sky.values[kept].std(dtype=float) if kept.size else 0.0)
-    if min(spreads) > 0 and max(spreads) > 200 * min(spreads):
-        warn(
-            f"other is {spreads[1] / spreads[0]:.1e} times as large as the map, and a unit is "
-            "not stated: if they differ, state them with read_map(unit=) (--map-unit, --cross-unit)"
+def without_instrument(cl: Samples, nside: int, options: Mapping[str, Any]) -> Samples:
+    """The sky's own C_l, from one that carries the beams and pixel window of a call's `options`."""
+    lmax, cross = 3 * nside - 1, options.get("other") is not None
+    stated = {"nside": nside, "pixwin": options["pixwin"]}
+    for prefix in ("", "other_"):
+        stated |= load_beam(
+            options.get(f"{prefix}fwhm"), options.get(f"{prefix}beam"), lmax, prefix
         )
+    first, second = beams.transfer(stated)[:, : cl.values.size]
+    beam = first * (second if cross else first)
+    size = np.abs(beam) * (np.abs(beam) > 1e-100)
+    values = ratio(cl.values[: beam.size] * np.sign(beam), size, 0)
+    return replace(cl, values=values, gaps=None if cl.gaps is None else cl.gaps[: beam.size])

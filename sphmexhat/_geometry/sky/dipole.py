@@ -3,16 +3,15 @@
 import numpy as np
 
 from ..._base import healpix
-from ..._base.arrays import Array
+from ..._base.arrays import Array, ratio
 from ..._core.covariance import relative_covariance
-from ..._core.filters import FilterBank
-from ..._core.operator import Field, MaskedFilter
-from .geometry import SkyGeometry
+from ..._core.operator import Field
+from .sphere import Sphere
 
 _LEAST_MODES = 14
 
 
-def _squared_amplitude(sky: SkyGeometry, field: Field) -> float:
+def _squared_amplitude(sky: Sphere, field: Field) -> float:
     """Roughly, from the coefficients at hand and a sample of the mask."""
     pixels = np.arange(0, sky.weights.size, 1 + 2 * (sky.weights.size // 8000))
     weights = sky.weights[pixels].astype(float)
@@ -25,22 +24,26 @@ def _squared_amplitude(sky: SkyGeometry, field: Field) -> float:
     return float(dipole @ dipole) * field.amplitude**2
 
 
-def dipole_excess(
-    operator: MaskedFilter, sky: SkyGeometry, values: Array, field: Field, moment: Array, use: Array
-) -> Array:
-    """[scale]: the power over that without the dipole, where the dipole dominates; else 0.
+def may_dominate(sky: Sphere, field: Field) -> bool:
+    """Whether a dipole may hold most of a map's variance."""
+    return _squared_amplitude(sky, field) / 3 > field.variance / 2
 
-    The dipole that is fitted to an ordinary sky also carries power, and nearly all of it at
-    scales with only a few modes. So those are passed over, and elsewhere the dipole must more
+
+def may_dominate_filters(sky: Sphere, field: Field, moment: Array) -> Array:
+    """[scale]: the modes under each filter; or zeros, if no dipole can rival its `moment`."""
+    modes = ratio(2, relative_covariance(sky, np.ones(sky.modes.size)).diagonal(), 0)
+    most = sky.epsilon**2 * (4 * sky.sigma**4 / 3 + sky.sigma**2 / 2)
+    rivals = (_squared_amplitude(sky, field) * most > moment / 4) & (modes > _LEAST_MODES)
+    return modes * rivals.any()
+
+
+def dipole_excess(moment: Array, without: Array, modes: Array) -> Array:
+    """[row]: a `moment` over that `without` the dipole, where the dipole dominates; else 0.
+
+    The dipole that is fitted to an ordinary sky also carries power, and nearly all of it in
+    rows with only a few `modes`. So those are passed over, and elsewhere the dipole must more
     than double the power, and by far more than cosmic variance allows.
     """
-    scatter = np.sqrt(relative_covariance(sky, np.ones(sky.modes.size)).diagonal())
-    use = use & (scatter**2 < 2 / _LEAST_MODES)
-    most = sky.epsilon**2 * (4 * sky.sigma**4 / 3 + sky.sigma**2 / 2)
-    if not (use & (_squared_amplitude(sky, field) * most > moment / 4)).any():
-        return np.zeros(moment.size)
-    clean = operator.prepare(values, trends=sky.rings.dipoles(sky.weights, sky.threads))
-    excess = moment / np.maximum(
-        FilterBank(operator).moments([clean])[0, 0], 1e-12 * moment + 1e-300
-    )
-    return np.where(use & (excess > np.maximum(2, np.exp(4.5 * scatter))), excess, 0)
+    excess = moment / np.maximum(without, 1e-12 * moment + 1e-300)
+    chance = np.exp(4.5 * np.sqrt(2 / np.maximum(modes, _LEAST_MODES)))
+    return np.where((modes > _LEAST_MODES) & (excess > np.maximum(2, chance)), excess, 0)

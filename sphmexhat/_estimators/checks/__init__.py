@@ -1,0 +1,8 @@
+"""Signs of an ordinary mistake in the inputs, each with its cause and remedy.
+
+They look at samples of the pixels and at numbers already computed, and so cost next to nothing.
+"""
+
+from .data import check_data as check_data, check_same_unit as check_same_unit
+from .layout import check_inverted as check_inverted, check_order as check_order
+from .theory import check_theory as check_theory

@@ -1,0 +1,115 @@
+"""Whether a measurement contradicts the theory that came with it."""
+
+import numpy as np
+
+from ..._base.arrays import Array, ratio
+from ..._base.errors import InputError, warn
+from ..._core.porosity import rough_bias
+from ..._core.statistic import Statistic
+from ..pipeline import Pipeline
+from .causes import OTHER_UNIT, Comparison, diagnose, unit_advice
+
+# A scale is at odds with the theory beyond the sum of three allowances.
+_SIGMAS = 5.0
+_THEORY_ERROR = 0.05  # so that another fit of the same cosmology, or calibration, passes
+_MASK_BIASES = 2.0  # times the rough estimate of the mask's bias
+
+
+def _tested_rows(statistic: Statistic) -> Array:
+    """[row]: those of T with T and of E with E. The rest may vanish, or be mostly leakage."""
+    plain = np.isin(statistic.components.names, ("TT", "EE"))
+    return np.repeat(plain, statistic.k.size)
+
+
+def _mask_bias(statistic: Statistic, model: Array) -> Array:
+    """[row]: roughly the size of the mask's fractional bias."""
+    observed, biases = np.abs(statistic.observed(model)), []
+    for i, j in statistic.components.pairs:
+        operator = statistic.bank.filters[statistic.components.outputs[i].field]
+        sky, order = operator.geometry, np.argsort(operator.geometry.k)
+        bias = np.abs(rough_bias(operator, observed[i, j], sky.passband @ observed[i, j]))
+        biases.append(np.interp(statistic.k, sky.k[order], np.nan_to_num(bias[order])))
+    return np.concatenate(biases)
+
+
+def _octaves(k: Array, pair: Array, weights: Array) -> Array:
+    """[test, row]: each row alone, then the weighted mean over each octave of each pair."""
+    groups = np.unique(np.floor(np.log2(k)) + 100 * pair, return_inverse=True)[1]
+    means = (groups == np.arange(groups.max() + 1)[:, None]) * weights
+    return np.vstack([np.eye(k.size), means / means.sum(axis=1, keepdims=True)])
+
+
+def _compare(
+    pipeline: Pipeline, cross: bool, power: Array, error: Array, model: Array
+) -> Comparison | None:
+    """The reliable rows, if some row or octave is further from the theory than chance allows."""
+    statistic = pipeline.statistic(cross)
+    theory = statistic.passband @ model
+    rows = _tested_rows(statistic) & statistic.reliable & (theory > 0) & np.isfinite(power + error)
+    if not rows.any():
+        return None
+    covariance = statistic.model_covariance(model, theory, statistic.noise([]))[np.ix_(rows, rows)]
+    found, signal = power[rows] / theory[rows], np.sqrt(covariance.diagonal())
+    cosmic = signal / theory[rows]
+    # The data's errors follow their own power. What that leaves unexplained is due to noise.
+    scatter = cosmic + np.maximum(error[rows] / theory[rows] - cosmic * np.abs(found), 0)
+    k, pair = pipeline.k(cross)[rows], np.flatnonzero(rows) // statistic.k.size
+    tests, scaling = _octaves(k, pair, scatter**-2.0), scatter / signal
+    spread = np.sqrt(np.sum((tests * scaling) @ covariance * (tests * scaling), axis=1))
+    # A mean of few modes has a long upper tail, but its cube root is nearly normal.
+    skew = _SIGMAS * (tests @ cosmic) / 3
+    offset = tests @ found - 1
+    beyond = np.abs(offset) - _SIGMAS * spread * np.where(offset > 0, 1 + skew + skew**2 / 3, 1)
+    if not (beyond > _THEORY_ERROR).any():
+        return None
+    bias = _MASK_BIASES * _mask_bias(statistic, model)[rows]
+    if not (beyond > _THEORY_ERROR + np.where(offset > 0, tests @ bias, 0)).any():
+        return None
+    correlation = covariance / np.outer(signal, signal)
+    return Comparison(pipeline, cross, model, rows, power[rows], error[rows], correlation, bias)
+
+
+def _median_offset(power: Array, error: Array, theory: Array) -> tuple[float, float]:
+    """Data less theory, in decades and in errors, if most scales are above their noise."""
+    found = (power > error) & (theory > 0)
+    if not found.any() or 2 * found.sum() < found.size:
+        return 0.0, 0.0
+    decades = np.median(np.log10(power[found] / theory[found]))
+    return float(decades), float(np.median(ratio(np.abs(power - theory), error)[found]))
+
+
+def check_theory(
+    pipeline: Pipeline,
+    cross: bool,
+    power: Array,
+    error: Array,
+    model: Array,
+    *,
+    refuse: bool = False,
+) -> bool:
+    """Warn if data and theory are at odds, and name the likely cause.
+
+    `error` is that of the data alone. The result is False if the theory seems to be in another
+    unit, or to be a D_l; with `refuse`, that is an error.
+    """
+    statistic, on_sky = pipeline.statistic(cross), pipeline.geometry.name == "sky"
+    theory = statistic.passband @ model
+    rows = _tested_rows(statistic)
+    decades, sigmas = _median_offset(power[rows], error[rows], theory[rows])
+    usable, where = abs(decades) < OTHER_UNIT, ""
+    if on_sky and (comparison := _compare(pipeline, cross, power, error, model)) is not None:
+        cause = diagnose(comparison)
+        factor, where = cause.factor, f" at l = {cause.ell:.0f}"
+        advice, usable = cause.advice, usable and not cause.rescales
+    elif not usable:
+        factor, advice = 10**decades, unit_advice(pipeline, decades)
+    elif not on_sky and abs(decades) > 0.5 and sigmas > _SIGMAS:
+        factor, advice = 10**decades, "check the theory, beam and noise, or leave the theory out"
+    else:
+        return True
+    rests = f", on which the {'simulations' if refuse else 'errors'} rest" if usable else ""
+    message = f"the measured power{where} is {factor:.3g} times the theory{rests}"
+    if refuse and not usable:
+        raise InputError(f"{message}: {advice}")
+    warn(f"{message}: {advice}")
+    return usable
