@@ -60,6 +60,14 @@ def test_sky(cli, cl, sky, mask):
     )
     assert_allclose([found.cl, found.anafast], [expected.cl, expected.anafast])
     assert repr(found) in out and "amplitude" in out and is_png("out.png")
+    assert repr(smh.read_result("out-fit.fits")) in out
+
+
+def test_a_result_saved_beside_the_output_replaces_nothing(cli):
+    Path("out-fit.json").write_text("precious")
+    assert "out-fit-2.json" in cli("sky", *SKY, "--fit", "powerlaw", "-o", "out.json")[1]
+    assert Path("out-fit.json").read_text() == "precious"
+    assert smh.read_result("out-fit-2.json").names == ("amplitude", "slope")
 
 
 def test_theory_follows_the_maps_unit_and_crosses_convert(cli, cl, sky, mask):
@@ -115,6 +123,7 @@ def test_hemispheres(cli, sky, mask):
         Table.read("b.fits")["asymmetry"],
         smh.scan_hemispheres(sky, mask, sigma=SIGMA).best_asymmetry,
     )
+    assert Path("b-scan.fits").exists()
     assert "p over all scales" in out and is_png("a.png") and is_png("b.png")
     cli("hemispheres", *SKY, "--regions", "mask.fits", "-o", "c.csv")
     assert_allclose(Table.read("c.csv")["cl"] * 1e12, smh.sky_spectrum(sky, mask, sigma=SIGMA).cl)

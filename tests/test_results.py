@@ -65,6 +65,7 @@ def test_simulations_round_trip(cl, tmp_path, ending, count):
 
 
 @pytest.mark.parametrize("ending", ENDINGS)
+@pytest.mark.filterwarnings("ignore:the measured power")  # the map is no CMB
 def test_format_1_still_opens(cl, ending):
     """The files in formats/ were written by release 0.1.0, and must never be regenerated."""
     spectrum = smh.Spectrum.read(RELEASED / f"spectrum-1.{ending}")
@@ -145,15 +146,16 @@ def test_plot_shows_dl_residuals_and_hollow_scales(cl, sky, mask, spectra):
     spectrum = smh.sky_spectrum(sky, mask, sigma=[8, 1, 4] * u.deg, fwhm="1deg")
     main, low = spectrum.plot(cl).figure.axes
     filled, hollow = (bars.lines[0] for bars in main.containers)
-    assert_allclose(filled.get_ydata().astype(float), spectrum.dl[[0, 2]])
-    assert hollow.get_markerfacecolor() == "white" and hollow.get_xdata() == spectrum.ell[1]
+    assert_allclose(filled.get_ydata().astype(float), spectrum.dl_eff[[0, 2]])
+    assert hollow.get_markerfacecolor() == "white" and hollow.get_xdata() == spectrum.ell_eff[1]
     theory = smh.SkyEstimator(mask, sigma=spectrum.sigma, fwhm="1deg").theory(cl)
     assert_allclose(
-        low.containers[0].lines[0].get_ydata().astype(float), (spectrum.cl / theory - 1)[[0, 2]]
+        low.containers[0].lines[0].get_ydata().astype(float),
+        ((spectrum.cl - theory) / spectrum.error)[[0, 2]],
     )
     figure, ax = plt.subplots()
     assert spectra["full"].plot(ax=ax, label="a") is spectrum.plot(theory, ax=ax, label="b") is ax
-    assert len(figure.axes) == 2 and len(ax.get_legend().get_texts()) == 4
+    assert len(figure.axes) == 2 and len(ax.get_legend().get_texts()) == 6
 
 
 def test_filtered_maps_are_drawn_with_east_to_the_left(sky):

@@ -12,7 +12,7 @@ from astropy.table import Table
 from numpy.testing import assert_array_equal
 
 import sphmexhat as smh
-from sphmexhat._results.reading import read_result
+from sphmexhat import read_result
 from tests.checks import porous
 
 pytestmark = porous

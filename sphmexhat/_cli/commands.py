@@ -5,12 +5,13 @@ import itertools
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from .._base.errors import InputError
+from .._base.errors import InputError, warn
 from .._base.paths import resolved
 from .._io.output import FIGURE_ENDINGS, MAP_ENDINGS, TABLE_ENDINGS, atomic, check_output, ending_of
+from .._results.fit import Fit
 from .executors import open_executor
 
 _MODULES = ("sky", "studies", "cartesian")
@@ -26,15 +27,32 @@ def _command(name: str) -> Callable[[Namespace], list[Any]]:
     raise LookupError(f"no module defines the command {name}")
 
 
-def _free_name(stem: str, overwrite: bool) -> str:
-    names = itertools.chain([f"{stem}.png"], (f"{stem}-{i}.png" for i in itertools.count(2)))
-    return next(name for name in names if overwrite or not os.path.lexists(name))
+def _names(stem: str, ending: str) -> Iterator[str]:
+    return itertools.chain([stem + ending], (f"{stem}-{i}{ending}" for i in itertools.count(2)))
+
+
+def _free_name(stem: str, ending: str, args: Namespace) -> str:
+    """One that the command does not use; and that no file has, unless it may be overwritten."""
+    used = {resolved(path) for path in (*_inputs(args), *_outputs(args).values())}
+    return next(
+        name
+        for name in _names(stem, ending)
+        if resolved(name) not in used and (args.overwrite or not os.path.exists(resolved(name)))
+    )
+
+
+def _outputs(args: Namespace) -> dict[str, str]:
+    return {name: path for name in _OUTPUTS if (path := getattr(args, name, None)) is not None}
+
+
+def _inputs(args: Namespace) -> list[str]:
+    values = (value for name, value in vars(args).items() if name not in (*_OUTPUTS, "command"))
+    words = (word for value in values for word in (value if isinstance(value, list) else [value]))
+    return [word for word in words if isinstance(word, str) and os.path.isfile(resolved(word))]
 
 
 def _check_outputs(args: Namespace) -> None:
-    outputs = {name: path for name in _OUTPUTS if (path := getattr(args, name, None)) is not None}
-    words = (value for name, value in vars(args).items() if name not in _OUTPUTS)
-    inputs = [word for word in words if isinstance(word, str) and os.path.isfile(resolved(word))]
+    outputs, inputs = _outputs(args), _inputs(args)
     if len({resolved(path) for path in outputs.values()}) < len(outputs):
         raise InputError("two outputs have the same name: give each its own")
     for name, path in outputs.items():
@@ -42,6 +60,19 @@ def _check_outputs(args: Namespace) -> None:
             endings = MAP_ENDINGS if args.command == "mask" else TABLE_ENDINGS
             ending_of(path, FIGURE_ENDINGS if name == "plot" else endings)
         check_output(path, overwrite=args.overwrite or name == "checkpoint", inputs=inputs)
+
+
+def _save_tables(results: list[Any], args: Namespace) -> None:
+    """The first at the path given, and each of the others beside it, such as out-fit.ecsv."""
+    results[0].write(args.output, overwrite=args.overwrite)
+    split = -len(ending_of(args.output, TABLE_ENDINGS))
+    for result in results[1:]:
+        stem, ending = f"{args.output[:split]}-{type(result).__name__.lower()}", args.output[split:]
+        result.write(path := _free_name(stem, ending, args), overwrite=args.overwrite)
+        if path == stem + ending:
+            print(f"wrote {path} beside {args.output}", file=sys.stderr)
+        else:
+            warn(f"{stem}{ending} exists and is kept: this run's is {path}")
 
 
 def _save_figure(figure: Any, path: str, overwrite: bool) -> None:
@@ -57,19 +88,19 @@ def run(args: Namespace) -> None:
         if not directs:
             return
         if args.command == "demo" and args.plot is None:
-            args.plot = _free_name("sphmexhat-demo", args.overwrite)
+            args.plot = _free_name("sphmexhat-demo", ".png", args)
         _check_outputs(args)
         wanted = getattr(args, "progress", False) or sys.stderr.isatty() or args.command == "demo"
         args.progress, args.executor = wanted and not args.quiet, executor
         shown = _command(args.command)(args)
     if not shown:
         return
-    # The first result is saved and the first that can be is plotted; all are printed.
     try:
         if args.output is not None:
-            shown[0].write(args.output, overwrite=args.overwrite)
+            _save_tables(shown, args)
         if args.plot is not None:
-            drawn = next(result for result in shown if hasattr(result, "plot")).plot()
+            fits = [one for one in shown if isinstance(one, Fit) and one.spectrum is not None]
+            drawn = next(result for result in fits + shown if hasattr(result, "plot")).plot()
             _save_figure(drawn.figure, args.plot, args.overwrite)
     finally:
         print("\n\n".join(map(repr, shown)))

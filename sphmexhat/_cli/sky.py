@@ -3,16 +3,16 @@
 from argparse import Namespace
 from typing import Any
 
-import astropy.units as u
 import numpy as np
 
 from .. import masks
 from .._base.errors import InputError
-from .._base.units import parse_unit
-from .._estimators.sky import SkyEstimator, one_off
+from .._base.units import factor, parse_unit
+from .._estimators.sky import SkyEstimator, load_inputs, one_off
+from .._estimators.sky_inputs import without_instrument
 from .._io import maps
-from .._io.spectra import load_cl, planck_cl, read_beam
-from .._studies.anafast import with_anafast
+from .._io.spectra import load_cl, read_beam
+from .._studies.anafast import users_anafast, with_anafast
 from .._studies.demo import paper_experiment
 from .shared import fitted, number_or_text, only_with, picked
 
@@ -33,9 +33,9 @@ def _read(
 
 
 def _theory(args: Namespace) -> Any:
-    only_with(args, args.theory, "--theory", "theory_column", "theory_kind", "theory_interpolate")
-    if args.theory == "planck":
-        return planck_cl() * u.uK**2
+    names = ("theory_column", "theory_kind", "theory_interpolate", "theory_observed")
+    only_with(args, args.theory, "--theory", *names)
+    only_with(args, args.theory != "planck", "a file as --theory", "theory_observed")
     if args.theory is None:
         return None
     return load_cl(args.theory, args.theory_column, args.theory_kind, None, args.theory_interpolate)
@@ -71,7 +71,8 @@ def sky_inputs(args: Namespace) -> tuple[Any, Any, dict[str, Any]]:
         args, args.cross, "--cross", "cross_fwhm", "cross_beam", "cross_noise", "cross_noise_cl"
     )
     options = _options(args) | {"theory": _theory(args), "debias": args.debias}
-    loaded = _read(args, args.map, "", args.map_unit).to(parse_unit(args.unit), args.map)
+    loaded = _read(args, args.map, "", args.map_unit)
+    factor(loaded.unit, parse_unit(args.unit), args.map)  # refuse it by the file's name
     options |= {
         "noise": _noise(args.noise, args.noise_cl),
         "other": _read(args, args.cross, "cross_", args.cross_unit),
@@ -79,6 +80,8 @@ def sky_inputs(args: Namespace) -> tuple[Any, Any, dict[str, Any]]:
         "other_beam": args.cross_beam,
         "other_noise": _noise(args.cross_noise, args.cross_noise_cl),
     }
+    if args.theory_observed:
+        options["theory"] = without_instrument(options["theory"], loaded.nside, options)
     return loaded, _read(args, args.mask, "mask_", nside=loaded.nside), options
 
 
@@ -89,8 +92,13 @@ def run_options(args: Namespace) -> dict[str, Any]:
 def sky(args: Namespace) -> list[Any]:
     only_with(args, args.theory or args.fit != "amplitude", "--theory", "fit")
     loaded, weights, options = sky_inputs(args)
+    loaded, weights = load_inputs(loaded, weights, options)
+    given = users_anafast(args.anafast_cl, weights)
     estimator, loaded, call = one_off(loaded, weights, options)
-    spectrum = with_anafast(estimator, loaded, call) if args.anafast else estimator(loaded, **call)
+    if args.anafast or given is not None:
+        spectrum = with_anafast(estimator, loaded, call, given)
+    else:
+        spectrum = estimator(loaded, **call)
     return [spectrum, *fitted(args, estimator, spectrum, options["theory"])]
 
 
@@ -102,6 +110,8 @@ def simulate(args: Namespace) -> list[Any]:
     estimator = SkyEstimator(
         _read(args, args.mask, "mask_", nside=args.nside), nside=args.nside, **options
     )
+    if args.theory_observed:
+        theory = without_instrument(theory, estimator.pipeline.geometry.nside, options)
     return [
         estimator.simulate(
             theory, args.count, noise=_noise(args.noise, args.noise_cl), **run_options(args)

@@ -15,6 +15,8 @@ class Points:
     error: Array
     filled: Array
     theory: Array | None = None
+    extent: Array | None = None
+    """[2, point]: where each band begins and ends. Bands are drawn on a linear axis."""
 
 
 @dataclass(frozen=True)
@@ -30,3 +32,6 @@ class Chart:
     asymmetry: Points | None = None
     """For a panel of its own."""
     title: str = ""
+    raw: tuple[Array, Array] | None = None
+    """anafast at every l, drawn behind the rest."""
+    theory_label: str = "filtered theory"

@@ -15,6 +15,7 @@ from .records import Chart, Points
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _MARKERS = "os^Dv"
 _MOST_IN_LEGEND = 12
+_LIMIT = 2  # errors
 
 
 def _panels(ax: Axes | None, extra: int) -> list[Axes]:
@@ -36,11 +37,11 @@ def _panels(ax: Axes | None, extra: int) -> list[Axes]:
     return [ax, *below[:extra]]
 
 
-def _finish(panels: list[Axes], xlabel: str) -> Axes:
+def _finish(panels: list[Axes], xlabel: str, linear: bool) -> Axes:
     panels[-1].set_xlabel(xlabel)
-    panels[0].set_xscale("log")
+    panels[0].set_xscale("linear" if linear else "log")
     low, high = panels[0].get_xlim()
-    if high < 300 * low:  # few decades: label 1, 2 and 5 plainly
+    if not linear and high < 300 * low:  # few decades: label 1, 2 and 5 plainly
         panels[0].xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
         panels[0].xaxis.set_major_formatter("{x:g}")
         panels[0].xaxis.set_minor_formatter(ticker.NullFormatter())
@@ -65,46 +66,77 @@ def _points(ax: Axes, x: Array, y: Array, error: Array, filled: Array, **style: 
     return drawn
 
 
-def _draw(panels: list[Axes], series: list[Points]) -> None:
-    main, first, handles, labels = panels[0], series[0], [], []
-    for number, s in enumerate(series, len(main.containers) // 2):
-        style = _style(number)
-        handles.append(_points(main, s.x, s.y, s.error, s.filled, **style))
-        labels.append(literal(s.label))
-        if s.theory is not None:
-            residual = ratio(s.y, s.theory) - 1
-            _points(panels[1], s.x, residual, ratio(s.error, s.theory), s.filled, **style)
-    if first.theory is not None:
-        order = np.argsort(first.x)
-        handles += main.plot(first.x[order], first.theory[order], "k--", linewidth=1)
-        labels.append("filtered theory")
-        panels[1].axhline(0, color="k", linestyle="--", linewidth=1)
-        panels[1].set_ylabel("data / theory \N{MINUS SIGN} 1")
-    if (earlier := main.get_legend()) is not None:
-        named = zip(earlier.legend_handles, earlier.get_texts(), strict=True)
-        kept = [(h, t.get_text()) for h, t in named if t.get_text() not in labels]
-        handles, labels = [h for h, _ in kept] + handles, [t for _, t in kept] + labels
-    if 1 < len(labels) <= _MOST_IN_LEGEND or labels[0] != "Mexican hat":
-        main.legend(handles[:_MOST_IN_LEGEND], labels[:_MOST_IN_LEGEND], frameon=False)
+def _series(ax: Axes, s: Points, logarithmic: bool, style: dict[str, Any]) -> dict[str, Any]:
+    """Draw the points, as limits where the axis cannot hold them. Gives the legend's entries."""
+    limit = (s.y <= 0) & logarithmic
+    y = np.where(limit, np.nan, s.y)
+    entries = {literal(s.label): _points(ax, s.x, y, s.error, s.filled, **style)}
+    if s.extent is not None:
+        ax.hlines(y, *s.extent, color=style["color"], linewidth=1)
+    if (limit := limit & (s.error > 0)).any():
+        x, top, colour = s.x[limit], _LIMIT * s.error[limit], style["color"]
+        arrows = ax.plot(x, top, linestyle="none", marker=r"$\downarrow$", ms=10, color=colour)
+        entries[f"negative: limit at {_LIMIT} errors"] = arrows[0]
+    return entries
+
+
+def _residuals(ax: Axes, s: Points, first: Points, style: dict[str, Any]) -> None:
+    """In units of the error. Points without errors of their own take those of the `first`."""
+    own = bool(np.any(s.error > 0))
+    residual = ratio(s.y - s.theory, s.error if own else first.error)
+    _points(ax, s.x, residual, np.full(s.x.size, float(own)), s.filled, **style)
+
+
+def _behind(ax: Axes, chart: Chart) -> dict[str, Any]:
+    """Draw the curves that have a value at every l. Gives the legend's entries."""
+    curves: dict[str, tuple[Any, dict[str, Any]]] = {
+        "raw anafast / f_sky": (chart.raw, {"color": "#F2CDB0", "linewidth": 0.7}),
+        "theory": (chart.curve, {"color": "0.55", "linewidth": 1.2}),
+    }
+    return {
+        label: ax.plot(*curve, zorder=1, **style)[0]
+        for label, (curve, style) in curves.items()
+        if curve is not None
+    }
+
+
+def _legend(ax: Axes, entries: dict[str, Any]) -> None:
+    """With the entries of an earlier plot on the same Axes."""
+    if (earlier := ax.get_legend()) is not None:
+        texts = (text.get_text() for text in earlier.get_texts())
+        entries = dict(zip(texts, earlier.legend_handles, strict=True)) | entries
+    labels = list(entries)[:_MOST_IN_LEGEND]
+    if labels != ["Mexican hat"]:
+        ax.legend([entries[label] for label in labels], labels, frameon=False)
 
 
 def plot_chart(chart: Chart, ax: Axes | None) -> Axes:
     """The points, over a panel of residuals if they have a theory, and one for any asymmetry."""
-    panels = _panels(ax, (chart.series[0].theory is not None) + (chart.asymmetry is not None))
-    if chart.curve is not None:
-        panels[0].plot(*chart.curve, color="0.7", label="theory")
-        panels[0].legend()
-    _draw(panels, chart.series)
-    panels[0].set_ylabel(chart.ylabel)
+    first = chart.series[0]
+    panels = _panels(ax, (first.theory is not None) + (chart.asymmetry is not None))
+    main = panels[0]
+    entries: dict[str, Any] = {}
+    for number, s in enumerate(chart.series, len(main.containers) // 2):
+        style = _style(number) | ({} if s.extent is None else {"markersize": 3.5})
+        entries |= _series(main, s, chart.logarithmic, style)
+        if s.theory is not None:
+            _residuals(panels[1], s, first, style)
+    if first.theory is not None:
+        order = np.argsort(first.x)
+        entries[chart.theory_label] = main.plot(first.x[order], first.theory[order], "k--", lw=1)[0]
+        panels[1].axhline(0, color="k", linestyle="--", linewidth=1)
+        panels[1].set_ylabel("residual / error")
+    _legend(main, entries | _behind(main, chart))
+    main.set_ylabel(chart.ylabel)
     if chart.title:
-        panels[0].set_title(literal(chart.title), fontsize="medium")
+        main.set_title(literal(chart.title), fontsize="medium", wrap=True)
     if chart.logarithmic:
-        panels[0].set_yscale("log")
-    if (s := chart.asymmetry) is not None:
-        _points(panels[-1], s.x, s.y, s.error, s.filled, color="k", marker="o")
+        main.set_yscale("log", nonpositive="clip")
+    if (a := chart.asymmetry) is not None:  # it stands under the points that it compares
+        _points(panels[-1], first.x, a.y, a.error, a.filled, color="k", marker="o")
         panels[-1].axhline(0, color="k", linestyle="--", linewidth=1)
-        panels[-1].set_ylabel(s.label)
-    return _finish(panels, chart.xlabel)
+        panels[-1].set_ylabel(a.label)
+    return _finish(panels, chart.xlabel, first.extent is not None)
 
 
 def plot_simulation(
@@ -116,6 +148,8 @@ def plot_simulation(
     predicted: Array,
     xlabel: str,
     ax: Axes | None,
+    *,
+    linear: bool = False,
 ) -> Axes:
     """The mean of `power` [realisation, scale] and its scatter, over their predictions."""
     top, low = panels = _panels(ax, 1)
@@ -139,4 +173,4 @@ def plot_simulation(
     low.set_ylabel("scatter / error")
     for panel in panels:
         panel.axhline(1, color="k", linestyle="--", linewidth=1)
-    return _finish(panels, xlabel)
+    return _finish(panels, xlabel, linear)

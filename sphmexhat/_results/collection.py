@@ -4,11 +4,13 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
+import astropy.units as u
 import numpy as np
 from astropy.table import Table, vstack
 
 from .._io.results import as_ascii
 from .base import Result
+from .columns import as_printed, as_saved
 from .figures import chart_of
 from .header import describe_all
 from .nested import as_record, from_record
@@ -63,8 +65,12 @@ class Spectra(Result, Mapping[str, Spectrum]):
             table.meta = {}
         return Table(vstack(tables), meta={"failures": dict(self.failures)})
 
+    def _shown(self) -> Table:
+        return as_printed(self.to_table(), next(iter(self.values())).meta)
+
     def _stored(self) -> Table:
-        table = self.to_table()
+        sigma = u.Quantity([width for spectrum in self.values() for width in spectrum.sigma])
+        table = as_saved(self.to_table(), sigma)
         table.meta["spectra"] = details(self)
         return table
 

@@ -1,6 +1,6 @@
 """The result of a fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -96,4 +96,8 @@ class Fit(Result):
         if (spectrum := self.spectrum) is None:
             raise InputError("this fit does not hold its spectrum: fit again to plot it")
         model = self.expected if spectrum.bias is None else self.expected / spectrum.bias
-        return plot_chart(chart_of({"Mexican hat": spectrum}, model), ax)
+        found = zip(self.names, self.parameters, self.errors, strict=True)
+        title = ", ".join(f"{name} = {value:.4g} ± {error:.2g}" for name, value, error in found)
+        title += f"; χ² = {self.chi2:.3g} for {self.dof} dof"
+        chart = chart_of({"Mexican hat": spectrum}, model)
+        return plot_chart(replace(chart, title=title, theory_label="fit"), ax)

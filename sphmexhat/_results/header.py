@@ -16,6 +16,12 @@ def _one_beam(meta: Meta, prefix: str) -> str | None:
     return f"{degrees:.4g} deg" if degrees >= 1 else f"{60 * degrees:.4g} arcmin"
 
 
+def has_beam(meta: Meta) -> bool:
+    """Whether a beam, beyond the pixel window, moves the scales' windows to lower l."""
+    names = ("fwhm_deg", "beam", "other_fwhm_deg", "other_beam")
+    return meta.get("bands") is None and any(meta.get(name) for name in names)
+
+
 def _share(share: float | Sequence[float]) -> str:
     if not isinstance(share, Sequence):
         return f"{share:.3g}"

@@ -27,10 +27,28 @@ def passband(sigma: u.Quantity, meta: Mapping[str, Any]) -> Array:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
+def effective_ell(sigma: u.Quantity, meta: Mapping[str, Any]) -> Array:
+    """[scale]: where a flat D_l is recovered exactly, through the `passband`."""
+    windows = passband(sigma, meta)
+    ell = np.arange(1.0, windows.shape[1])
+    return np.sqrt(0.25 + 1 / (windows[:, 1:] @ (1 / (ell * (ell + 1))))) - 0.5
+
+
+def _band_means(k: Array, meta: Mapping[str, Any]) -> Array:
+    """[band, l]: from C_l to each band's mean D_l, as a C_l at the band's centre `k`."""
+    ell, edges = np.arange(3.0 * meta["nside"]), np.array(meta["bands"])[:, None]
+    inside = (edges[:-1] <= ell) & (ell < edges[1:])
+    return inside * ell * (ell + 1) / np.diff(edges, axis=0) / (k * (k + 1))[:, None]
+
+
 def filtered_theory(
-    model: ModelLike, sigma: u.Quantity, meta: Mapping[str, Any], unit: Unit | None
-) -> Array:
-    """[scale]: a model through the `passband`, in the `unit` of the power if that is known."""
-    sky, windows = _full_sky(sigma, meta), passband(sigma, meta)
+    model: ModelLike, sigma: u.Quantity, k: Array, meta: Mapping[str, Any], unit: Unit | None
+) -> tuple[Array, Array]:
+    """A model as it is measured without a mask [row], and as it is [l], with NaN in its gaps.
+
+    Both are in the `unit` of the power, if that is known.
+    """
+    sky = _full_sky(sigma, meta)
+    windows = passband(sigma, meta) if meta.get("bands") is None else _band_means(k, meta)
     table = sky_model(model, sky, meta["remove_dipole"]).to(unit, "the theory")
-    return windows @ tabulated(table, sky.modes, sigma, windows)
+    return windows @ tabulated(table, sky.modes, sigma, windows), table.filled(np.nan)

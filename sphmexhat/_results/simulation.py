@@ -11,6 +11,7 @@ from astropy.table import Column, Table
 
 from .._base.arrays import Array, ratio
 from .base import Result
+from .columns import scale_columns
 from .figures import scale_label
 from .header import describe
 
@@ -60,8 +61,7 @@ class Simulation(Result):
 
     def to_table(self) -> Table:
         """Mean and scatter beside their predictions, one row a scale."""
-        table = Table({"sigma": self.sigma}, meta=dict(self.meta))
-        table["ell" if self.meta["geometry"] == "sky" else "k"] = self.k
+        table = Table(scale_columns(self.sigma, self.k, self.meta), meta=dict(self.meta))
         for name in ("mean", "theory", "expected", "scatter", "error"):
             table[name] = Column(getattr(self, name), unit=self.unit)
         table["mean_over_expected"] = ratio(self.mean, self.expected)
@@ -71,6 +71,7 @@ class Simulation(Result):
 
     def _stored(self) -> Table:
         table = self.to_table()
+        table["sigma"] = self.sigma  # bands show their edges in its place
         table["power"] = Column(self.power.T, unit=self.unit)
         return table
 
@@ -103,4 +104,5 @@ class Simulation(Result):
             self.error,
             scale_label(self.meta, self.sigma),
             ax,
+            linear=self.meta.get("bands") is not None,
         )

@@ -1,6 +1,7 @@
 """The result of every geometry."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import astropy.units as u
@@ -11,14 +12,17 @@ from scipy.special import gammaln
 from .._base.arrays import Array
 from .._base.errors import InputError
 from .base import Result
+from .columns import as_printed, as_saved, scale_columns
 from .figures import chart_of
 from .header import describe
-from .passband import filtered_theory
+from .passband import effective_ell, filtered_theory
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _IN_POWER_UNITS = ("theory", "noise", "anafast")
+_NUMBERS = ("bias", "ell_eff")
+_DERIVED = ("dl", "dl_error", "ell_eff", "dl_eff", "dl_eff_error")
 OPTIONAL = (*_IN_POWER_UNITS, "bias")
 
 
@@ -102,15 +106,61 @@ class Spectrum(Result):
         """C_l."""
         return self._sky_only(self.power)
 
+    def _as_dl(self, ell: Array, cl: Array) -> Array:
+        return self._sky_only(ell * (ell + 1) * cl / (2 * np.pi))
+
     @property
     def dl(self) -> Array:
-        """l (l + 1) C_l / 2 pi."""
-        return self._sky_only(self.k * (self.k + 1) * self.power / (2 * np.pi))
+        """l (l + 1) C_l / 2 pi. With a beam, `dl_eff` is nearer to the sky's D_l."""
+        return self._as_dl(self.ell, self.power)
+
+    @property
+    def dl_error(self) -> Array:
+        """Standard error of `dl`."""
+        return self._as_dl(self.ell, self.error)
+
+    @cached_property
+    def _ell_eff(self) -> Array:
+        is_filtered = self._on_sky and self.edges is None
+        return effective_ell(self.sigma, self.meta) if is_filtered else self.k
+
+    @property
+    def ell_eff(self) -> Array:
+        """Where a flat D_l is recovered exactly. Beam and pixel window move it below `ell`."""
+        return self._sky_only(self._ell_eff)
+
+    @property
+    def dl_eff(self) -> Array:
+        """D_l at `ell_eff`."""
+        return self._as_dl(self.ell_eff, self.power)
+
+    @property
+    def dl_eff_error(self) -> Array:
+        """Standard error of `dl_eff`."""
+        return self._as_dl(self.ell_eff, self.error)
+
+    def _recorded(self, name: str) -> Array | None:
+        if self.meta.get(name) is None:
+            return None
+        values = np.array(self.meta[name])
+        values.flags.writeable = False
+        return values
+
+    @property
+    def edges(self) -> Array | None:
+        """Band i holds edges[i] <= l < edges[i + 1]. None for Mexican-hat scales."""
+        return self._recorded("bands")
+
+    @property
+    def template_coefficients(self) -> Array | None:
+        """[template], or [map, template] for a cross-spectrum: what was subtracted, if any."""
+        return self._recorded("template_coefficients")
 
     @property
     def error_fsky(self) -> Array:
         """The paper's error, from the measured power with its noise."""
-        modes = (2 * self.ell + 1) * 1.155 * self.ell * self.meta["f_sky"]
+        width = 1.155 * self.ell if self.edges is None else np.diff(self.edges)
+        modes = (2 * self.ell + 1) * width * self.meta["f_sky"]
         bias = 1 if self.bias is None else self.bias
         if self.meta["cross"]:
             a, b = self.power + np.array(self.meta["excess_power"], float) / bias
@@ -122,30 +172,29 @@ class Spectrum(Result):
         """With the filter's normalisation bias for P = k^slope divided out."""
         if self.meta.get("corrected_slope") is not None:
             raise InputError("this spectrum is already corrected: correct the original instead")
+        if self.edges is not None:
+            raise InputError("bands have no such bias, which is the Mexican hat's: leave them be")
         bias = np.full(len(self), power_law_bias(slope, self.meta["ndim"]))
         result = divided(self, bias, corrected_slope=float(slope))
         return result if self.theory is None else replace(result, theory=self.theory / bias)
 
     def to_table(self) -> Table:
-        """One row a scale; the columns bear the attributes' names."""
-        table = Table({"sigma": self.sigma}, meta=dict(self.meta))
-        if self._on_sky:
-            table["ell"] = self.k
-        else:
-            table["k"] = Column(self.k, unit=self.sigma.unit**-1)
-        names = ("cl", "dl", "error", "error_fsky") if self._on_sky else ("power", "error")
-        for name in names + _IN_POWER_UNITS:
+        """One row a scale; the columns bear the attributes' names. Each error follows its value."""
+        table = Table(scale_columns(self.sigma, self.k, self.meta), meta=dict(self.meta))
+        names = ("cl", "error", "error_fsky") if self._on_sky else ("power", "error")
+        for name in (*names, *OPTIONAL, *(_DERIVED if self._on_sky else ())):
             if (values := getattr(self, name)) is not None:
-                table[name] = Column(values, unit=self.unit)
-        if self.bias is not None:
-            table["bias"] = self.bias
+                table[name] = Column(values, unit=None if name in _NUMBERS else self.unit)
         table["reliable"] = self.reliable
         return table
+
+    def _shown(self) -> Table:
+        return as_printed(self.to_table(), self.meta)
 
     def _stored(self) -> Table:
         table = self.to_table()
         table["covariance"] = Column(self.covariance, unit=self.unit**2)
-        return table
+        return as_saved(table, self.sigma)
 
     @classmethod
     def _from_stored(cls, table: Table) -> Self:
@@ -169,18 +218,21 @@ class Spectrum(Result):
     ) -> "Axes":
         """Plot the power (D_l on the sky), with unreliable scales hollow.
 
+        With a beam, the points are `dl_eff` at `ell_eff`.
+
         With a theory, from the measurement or given here, a residual panel is added. `theory`
         is either one value a scale or, on the sky, anything that `SkyEstimator.theory` takes.
         """
         from .._plot.spectra import plot_chart
 
+        cl = None
         if theory is None:
             theory = self.theory
         elif np.shape(theory) != self.k.shape:
             if not self._on_sky:
                 raise InputError("theory needs one value a scale: pass estimator.theory(model)")
-            theory = filtered_theory(theory, self.sigma, self.meta, known_unit(self))
-        return plot_chart(chart_of({label or "Mexican hat": self}, theory), ax)
+            theory, cl = filtered_theory(theory, self.sigma, self.k, self.meta, known_unit(self))
+        return plot_chart(chart_of({label or "Mexican hat": self}, theory, cl), ax)
 
 
 def known_unit(spectrum: Spectrum) -> u.UnitBase | None:

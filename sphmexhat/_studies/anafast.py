@@ -5,9 +5,13 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any, Literal
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import healpix
+from .._base.arrays import Array, ratio
+from .._base.errors import InputError, warn
+from .._base.samples import Samples, as_samples, is_path
 from .._base.skymap import SkyMap
 from .._base.types import (
     AngleLike,
@@ -17,10 +21,17 @@ from .._base.types import (
     SizeLike,
     UnitLike,
 )
+from .._base.units import Unit
 from .._estimators.measure import measure
 from .._estimators.options import ONE_OFF_CACHE, documented, options_in
-from .._estimators.sky import SkyEstimator, one_off
-from .._results.spectrum import Spectrum
+from .._estimators.sky import SkyEstimator, load_inputs, one_off
+from .._estimators.sky_pipeline import SkyPipeline
+from .._io.results import plain
+from .._io.spectra import load_nl
+from .._results.spectrum import Spectrum, known_unit
+
+_MOST_MISSING = 1e-3  # share of a filter that may lie beyond the end of a user's anafast
+_MOST_APART = 1.1
 
 
 @documented
@@ -28,6 +39,7 @@ def compare_anafast(
     sky: MapLike,
     mask: MapLike | None = None,
     *,
+    anafast: MapLike | None = None,
     other: MapLike | None = None,
     noise: NoiseLike | None = None,
     other_noise: NoiseLike | None = None,
@@ -58,6 +70,9 @@ def compare_anafast(
 
     Parameters
     ----------
+    anafast
+        Your own `healpy.anafast(sky * mask)`, as an array or a path, in place of that. It is
+        in the map's own unit squared, with the beam in it, and not yet divided by f_sky.
     {call}
     {sky}
     {work}
@@ -71,16 +86,84 @@ def compare_anafast(
     >>> (spec.anafast / spec.cl).round(1)
     array([1., 1.])
     """
-    return with_anafast(*one_off(sky, mask, options_in(locals(), "sky", "mask")))
+    options = options_in(locals(), "sky", "mask", "anafast")
+    loaded, weights = load_inputs(sky, mask, options)
+    return with_anafast(*one_off(loaded, weights, options), users_anafast(anafast, weights))
 
 
-def with_anafast(estimator: SkyEstimator, loaded: SkyMap, call: dict[str, Any]) -> Spectrum:
-    samples = estimator.pipeline.load_maps(loaded, call.pop("other", None))
-    pipeline = estimator.pipeline.with_gaps(samples)
-    spectrum = measure(pipeline, samples, **call)
-    statistic, sky = pipeline.statistic(pipeline.is_cross(samples)), pipeline.geometry
-    cl = healpix.anafast(
-        *(f.weighted.astype(float) * f.amplitude for f in pipeline.prepare(samples))
+def users_anafast(anafast: MapLike | None, mask: SkyMap | None) -> Samples | None:
+    """C_l from l = 0, as it would be had the mask's weights a peak of 1."""
+    if anafast is None:
+        return None
+    table = load_nl(anafast) if is_path(anafast) else as_samples(anafast, "anafast")
+    if table.values.ndim != 1 or table.values.size < 3 or table.gaps is not None:
+        raise InputError(
+            f"anafast has shape {table.values.shape}: give one row of finite C_l from l = 0, "
+            "such as healpy.anafast(sky * mask)"
+        )
+    peak = 1.0 if mask is None else float(mask.filled(False).max())
+    return replace(table, values=table.values.astype(float) / peak**2)
+
+
+def _check_reach(pipeline: SkyPipeline, cross: bool, windows: Array, size: int) -> None:
+    if (short := windows[:, size:].sum(axis=1) > _MOST_MISSING * windows.sum(axis=1)).any():
+        raise InputError(
+            f"anafast stops at l = {size - 1}, short of what the scale at l = "
+            f"{pipeline.k(cross)[short].max():.0f} needs: run it with its default lmax of "
+            f"{windows.shape[1] - 1}, or drop that scale"
+        )
+
+
+def _check_origin(given: Array, own: Array, kept: float) -> None:
+    """Warn if a user's anafast, through the filters, is not that of this map under this mask."""
+    factors = ratio(given, own)[own > 0]
+    if not factors.size or 1 / _MOST_APART < (factor := np.median(factors)) < _MOST_APART:
+        return
+    if abs(factor * kept - 1) < 0.1:
+        cause = "it seems divided by f_sky already, or made without the mask"
+    else:
+        cause = "it may be a D_l, in another unit, or of a map with its mean or dipole still in"
+    warn(
+        f"anafast is {factor:.3g} times that of this masked map: {cause}. Give "
+        "healpy.anafast(sky * mask) as it comes; for one of the whole sky, use "
+        "SkyEstimator.theory(cl, observed=True) (--theory FILE --theory-observed)"
     )
-    power = statistic.normalise(sky.passband @ cl / sky.mean_square_weight)
-    return replace(spectrum, anafast=power if spectrum.noise is None else power - spectrum.noise)
+
+
+def _own_unit(loaded: SkyMap, other: SkyMap | None, pipeline: SkyPipeline) -> Unit | None:
+    """That of the product of the maps as they were given."""
+    return pipeline.power_unit(loaded.unit, loaded.unit if other is None else other.unit)
+
+
+def with_anafast(
+    estimator: SkyEstimator, loaded: SkyMap, call: dict[str, Any], given: Samples | None = None
+) -> Spectrum:
+    """`given` comes from `users_anafast`. Without it, anafast is run here."""
+    other = call.pop("other", None)
+    other = None if other is None else estimator.pipeline.load(other, "other")
+    samples = estimator.pipeline.load_maps(loaded, other)
+    pipeline, cross = estimator.pipeline.with_gaps(samples), other is not None
+    sky, windows = pipeline.geometry, pipeline.statistic(cross).observed_passband
+    if given is not None:
+        _check_reach(pipeline, cross, windows, given.values.size)
+    spectrum, fields = measure(pipeline, samples, **call), pipeline.prepare(samples)
+    unit, kept = known_unit(spectrum), sky.mean_square_weight
+    if given is None:
+        cl = healpix.anafast(*(f.weighted.astype(float) * f.amplitude for f in fields)) / kept
+    else:
+        given = replace(given, unit=given.unit or _own_unit(loaded, other, pipeline))
+        cl = given.to(unit, "anafast").values[: sky.modes.size] / kept
+    power = windows[:, : cl.size] @ cl
+    if given is not None:
+        a, b = fields[0], fields[-1]
+        own = sky.pseudo_spectrum(a.coefficients, b.coefficients) * a.amplitude * b.amplitude
+        _check_origin(power, windows @ own, kept)
+    curves = {"anafast_cl": cl}
+    if call.get("theory") is not None:
+        table = pipeline.load_model(call["theory"]).to(unit, "the theory")
+        curves["theory_cl"] = table.filled(np.nan)
+    return replace(
+        spectrum,
+        anafast=power if spectrum.noise is None else power - spectrum.noise,
+        meta=spectrum.meta | plain(curves),
+    )

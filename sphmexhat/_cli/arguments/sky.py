@@ -70,11 +70,16 @@ def sky_options(parser: ArgumentParser, with_map: bool = True) -> None:
     add("--theory-column", metavar="NAME", help="its column (default: TT)")
     add("--theory-kind", type=str.lower, choices=("cl", "dl"), help="what it holds")
     flag(group, "--theory-interpolate", "accept a binned spectrum")
+    flag(group, "--theory-observed", "it already carries beam and pixel window, as anafast's does")
 
 
 def spectrum(parser: ArgumentParser) -> None:
     sky_options(parser)
-    flag(analysis(parser), "--anafast", "compare with healpy.anafast over f_sky")
+    group = analysis(parser)
+    flag(group, "--anafast", "compare with healpy.anafast over f_sky")
+    group.add_argument(
+        "--anafast-cl", metavar="FILE", help="or with your own, of the map times the mask"
+    )
 
 
 def simulate(parser: ArgumentParser) -> None:
