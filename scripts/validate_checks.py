@@ -15,6 +15,7 @@ from tests.reference import synfast
 CMB = smh.planck_cl()
 STEEP = np.r_[0, 0, 1e4 / np.arange(2.0, CMB.size) ** 3]
 SKIES = {32: 30, 64: 10, 128: 3}  # for each mask and kind of data
+BIAS = ("the mask is porous", "the gaps and edges")
 DATA = ("CMB", "with beam", "uneven noise", "cross", "l^-3")
 
 
@@ -35,11 +36,11 @@ def masks(nside):
 
 
 def warnings_of(function, *arguments, **options):
-    """A call's result and warnings, less that of a porous mask, which is true of some here."""
+    """A call's result and warnings, less those of a mask's bias, which is no mistake."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = function(*arguments, **options)
-    return result, [text for one in caught if "is porous" not in (text := str(one.message))]
+    return result, [text for one in caught if not (text := str(one.message)).startswith(BIAS)]
 
 
 def correct_runs(mask, nside, kind, seeds):

@@ -159,8 +159,10 @@ class Spectrum(Result):
     @property
     def error_fsky(self) -> Array:
         """The paper's error, from the measured power with its noise."""
-        width = 1.155 * self.ell if self.edges is None else np.diff(self.edges)
-        modes = (2 * self.ell + 1) * width * self.meta["f_sky"]
+        if self.edges is None:
+            modes = (2 * self.ell + 1) * 1.155 * self.ell * self.meta["f_sky"]
+        else:
+            modes = np.diff(self.edges**2) * self.meta["f_sky"]
         bias = 1 if self.bias is None else self.bias
         if self.meta["cross"]:
             a, b = self.power + np.array(self.meta["excess_power"], float) / bias

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -45,6 +46,7 @@ def compare_anafast(
     other_noise: NoiseLike | None = None,
     theory: ModelLike | None = None,
     debias: bool = False,
+    exact_errors: bool = False,
     nside: int | None = None,
     sigma: AngleLike | None = None,
     ell: ArrayLike | None = None,
@@ -56,6 +58,7 @@ def compare_anafast(
     nest: bool | None = None,
     unit: UnitLike | None = None,
     remove_dipole: bool = False,
+    templates: Sequence[MapLike] | MapLike | None = None,
     epsilon: float = 1e-3,
     iter: int = 0,
     engine: Literal["fast", "healpy"] = "fast",
@@ -122,7 +125,7 @@ def _check_origin(given: Array, own: Array, kept: float) -> None:
     if abs(factor * kept - 1) < 0.1:
         cause = "it seems divided by f_sky already, or made without the mask"
     else:
-        cause = "it may be a D_l, in another unit, or of a map with its mean or dipole still in"
+        cause = "it may be a D_l, in another unit, or of a map with its mean or foregrounds in"
     warn(
         f"anafast is {factor:.3g} times that of this masked map: {cause}. Give "
         "healpy.anafast(sky * mask) as it comes; for one of the whole sky, use "

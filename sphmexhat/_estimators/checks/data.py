@@ -1,6 +1,7 @@
 """Faults that a map and its mask show by themselves."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -112,9 +113,7 @@ def _check_dipole(
         if not (modes := modes * statistic.usable[output.field]).any():
             continue
         clean = list(fields)
-        clean[at] = operator.prepare(
-            samples[at].values, sky.rings.dipoles(sky.weights, sky.threads)
-        )
+        clean[at] = operator.on(replace(sky, remove_dipole=True)).prepare(samples[at].values)
         excess = dipole_excess(squares[i], statistic.moments(clean)[i, i], modes)
         if excess.any():
             warn(
