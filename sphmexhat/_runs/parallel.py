@@ -17,7 +17,7 @@ from .checkpoint import Checkpoint, Key
 from .workers import Job, Outcome, distribute
 
 # If this many tasks fail before any succeeds, the fault is not that of one file.
-_MOST_FAILURES_AT_FIRST = 8
+MOST_FAILURES_AT_FIRST = 8
 
 
 @dataclass(frozen=True)
@@ -53,9 +53,12 @@ class Run:
         self._finish(job, tasks, len(todo), saved, "simulating")
         return np.array([saved.rows[index] for index in range(self.count)])
 
-    def over(self, job: Job, maps: Mapping[str, Any]) -> dict[str, Outcome]:
-        """The job's outcome for each of the `maps`, which are listed by their fingerprints."""
+    def over(
+        self, job: Job, maps: Mapping[str, Any], done: Mapping[str, Array] | None = None
+    ) -> dict[str, Outcome]:
+        """The job's outcome for each of the `maps`, by fingerprint. Some may be `done` already."""
         saved = Checkpoint(self.checkpoint, job.settings())
+        saved.rows.update((done or {}).items())
         tasks = [(key, one) for key, one in maps.items() if key not in saved.rows]
         failures = self._finish(job, tasks, len(tasks), saved, "measuring")
         return {key: failures[key] if key in failures else saved.rows[key] for key in maps}
@@ -77,7 +80,7 @@ class Run:
                         failures[key] = outcome
                     else:
                         saved.add(key, outcome)
-                    if not saved.rows and len(failures) == min(left, _MOST_FAILURES_AT_FIRST):
+                    if not saved.rows and len(failures) == min(left, MOST_FAILURES_AT_FIRST):
                         raise InputError(next(iter(failures.values())))
                     shown.update()
             except CancelledError as error:
