@@ -8,6 +8,7 @@ from .._base.arrays import Array
 from .._base.errors import InputError
 from .._base.limits import whole_number
 from .._base.types import AngleLike, MapLike, ModelLike
+from .anisotropy import Boost, Modulation, distortions, draw_distorted
 from .sky_pipeline import SkyPipeline
 
 
@@ -19,10 +20,13 @@ def simulate_sky(
     beam: MapLike | None = None,
     pixwin: bool = True,
     seed: int = 0,
+    modulation: Modulation | None = None,
+    boost: Boost | None = None,
 ) -> Array:
     """A Gaussian RING map with a beam and the pixel window. Unlike `synfast`, it never downloads.
 
-    `cl` is C_l from l = 0, or a path; it must reach l = 3 nside - 1.
+    `cl` is C_l from l = 0, or a path; it must reach l = 3 nside - 1. A `modulation` and a `boost`
+    act on the sky that the `seed` gives without them, before the beam. The map is Galactic.
 
     Examples
     --------
@@ -38,4 +42,6 @@ def simulate_sky(
             "it has no power there"
         )
     rng = np.random.default_rng(whole_number(seed, "seed", 0))
+    if steps := distortions(modulation, boost, "galactic"):
+        return draw_distorted(pipeline, table.values, steps, 1, rng)[0]
     return pipeline.geometry.draw(table.values * pipeline.transfer[0, 0] ** 2, rng)
