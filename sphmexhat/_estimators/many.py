@@ -1,0 +1,115 @@
+"""The spectra of many maps under one mask."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._base.errors import InputError
+from .._base.samples import Samples
+from .._base.types import MapsLike, ModelLike, NoiseLike, PathLike
+from .._base.units import Unit
+from .._results.many import ManySpectra
+from .._results.spectrum import Spectrum
+from .._runs.parallel import MOST_FAILURES_AT_FIRST, Run
+from .._runs.workers import Outcome
+from .given_maps import Given, Reader, listed, report
+from .measure import measure
+from .pipeline import Pipeline
+
+
+def _row(spectrum: Spectrum) -> Array:
+    return np.array([spectrum.power, spectrum.error, spectrum.reliable])
+
+
+@dataclass(frozen=True)
+class _Measure:
+    """A job: reads a map, and gives its power, errors and reliable rows."""
+
+    pipeline: Pipeline
+    unit: Unit | None
+    read: Reader | None
+    call: dict[str, Any]
+    recorded: dict[str, Any]
+
+    def settings(self) -> dict[str, Any]:
+        own = {"job": "measure_many", "scales": self.pipeline.geometry.sigma}
+        reading = {"unit": str(self.unit), "reading": getattr(self.read, "keywords", None)}
+        return self.pipeline.meta | own | reading | self.recorded
+
+    def __call__(self, given: Given) -> Outcome:
+        try:
+            samples = given.load(self.pipeline, self.unit, self.read)
+            if self.unit is None and samples[0].unit is not None:
+                raise InputError(
+                    f"it is in {samples[0].unit}, and the first map has no unit: state that with "
+                    "unit= (--unit)"
+                )
+            return _row(measure(self.pipeline, samples, **self.call))
+        except InputError as error:
+            return given.blame(error)
+
+
+def _first_readable(
+    pipeline: Pipeline, given: list[Given], read: Reader | None
+) -> tuple[Given, list[Samples]]:
+    reasons = []
+    for one in given[:MOST_FAILURES_AT_FIRST]:
+        try:
+            return one, one.load(pipeline, None, read)
+        except InputError as error:
+            reasons.append(one.blame(error))
+    raise InputError(reasons[0])
+
+
+def measure_many(
+    pipeline: Pipeline,
+    maps: MapsLike,
+    *,
+    noise: NoiseLike | None = None,
+    theory: ModelLike | None = None,
+    debias: bool = False,
+    executor: Executor | None = None,
+    worker_threads: int = 1,
+    checkpoint: PathLike | None = None,
+    read: Reader | None = None,
+) -> ManySpectra:
+    """See `SkyEstimator.measure_many`. `read` takes the place of the usual reader of files.
+
+    One map is measured here first. It sets the unit, and brings any fault in the options to the
+    user and not to a worker's log.
+    """
+    given = listed(maps, "maps")
+    distinct = {one.fingerprint: one for one in given}
+    run = Run(len(distinct), 0, executor, worker_threads, checkpoint, pipeline.progress)
+    leader, samples = _first_readable(pipeline, given, read)
+    unit = samples[0].unit
+    first = measure(pipeline, samples, noise=noise, theory=theory, debias=debias)
+    del samples
+    model = None if theory is None else pipeline.model(theory, pipeline.power_unit(unit, unit))
+    noises = [one.digest for one in pipeline.noises(noise, units=[unit])]
+    call = {"noise": noise, "theory": theory, "debias": debias}
+    job = _Measure(pipeline, unit, read, call, {"noise": noises, "theory": model, "debias": debias})
+    outcomes = run.over(job, distinct, {leader.fingerprint: _row(first)})
+    found = [outcomes[one.fingerprint] for one in given]
+    failures = {
+        one.name: row for one, row in zip(given, found, strict=True) if isinstance(row, str)
+    }
+    report(list(failures.values()), len(given))
+    blank = np.full_like(_row(first), np.nan)
+    power, error, reliable = np.stack([blank if isinstance(r, str) else r for r in found], axis=1)
+    shared = ("cross", "unit_known", "debiased", "errors_from")
+    return ManySpectra(
+        names=tuple(one.name for one in given),
+        sigma=first.sigma,
+        k=first.k,
+        power=power,
+        error=error,
+        reliable=reliable == 1,
+        unit=first.unit,
+        meta={**pipeline.meta, **{key: first.meta[key] for key in shared}, "noise": bool(noises)},
+        failures=failures,
+        theory=first.theory,
+    )
