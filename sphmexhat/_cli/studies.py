@@ -3,21 +3,45 @@
 from argparse import Namespace
 from typing import Any
 
+from .._base.errors import InputError
 from .._base.frames import sky_coordinates
-from .._studies import regions
+from .._estimators.anisotropy import Boost
+from .._estimators.given_maps import listed
+from .._io.output import check_output
+from .._studies import local_variance as variance_study, regions
 from .._studies.scan import scan_hemispheres
 from .shared import only_with, picked
 from .sky import run_options, sky_inputs
 
 
+def _given(args: Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name, value in picked(args, *names).items() if value is not None}
+
+
+def _comparison(args: Namespace) -> dict[str, Any]:
+    """What to compare with, apart from the theory. No output may replace a simulation."""
+    only_with(args, args.sims, "--sims", "noise_sims")
+    only_with(args, not args.sims, "drawn skies, not --sims", "theory", "count", "boost")
+    sims = (args.sims, args.noise_sims) if args.noise_sims else args.sims
+    files = [part for one in listed(sims, "--sims") for part in one.parts] if sims else []
+    for path in _given(args, "output", "plot").values():
+        check_output(path, overwrite=args.overwrite, inputs=files)
+    boost = None if args.boost is None else Boost(factor=args.boost)
+    return {"count": args.count, "sims": sims, "boost": boost, **run_options(args)}
+
+
 def hemispheres(args: Namespace) -> list[Any]:
-    simulated = args.count is not None
-    only_with(args, args.scan, "--scan", "axes", "radius", "count")
-    only_with(args, args.theory, "--theory", "count")
-    only_with(args, simulated, "--count", "checkpoint", "workers", "dask", "mpi")
+    simulated = args.count is not None or args.sims is not None
+    only_with(args, args.scan, "--scan", "axes", "radius", "min_kept", "count", "sims")
+    only_with(args, args.theory or args.sims, "--theory", "count")
+    only_with(
+        args, simulated, "--count or --sims", "checkpoint", "workers", "dask", "mpi", "boost",
+        "mean_field",
+    )  # fmt: skip
     only_with(args, simulated or not args.scan, "--count in a scan", "axis", "theory")
     only_with(args, args.axis, "--axis", "axis_frame")
     only_with(args, not args.regions, "two halves, not --regions", "axis", "scan", "symmetric")
+    comparison = _comparison(args)
     loaded, weights, options = sky_inputs(args)
     axis = args.axis
     if args.axis_frame is not None:
@@ -29,12 +53,21 @@ def hemispheres(args: Namespace) -> list[Any]:
             regions.hemispheres(loaded, weights, axis=axis, symmetric=args.symmetric, **options)
         ]
     theory = options.pop("theory")
-    options |= {
-        name: value for name, value in picked(args, "axes", "radius").items() if value is not None
-    }
-    scan = scan_hemispheres(loaded, weights, symmetric=args.symmetric, **options)
-    return (
-        [scan.significance(theory, args.count, axis=axis, **run_options(args)), scan]
-        if simulated
-        else [scan]
-    )
+    options |= _given(args, "axes", "radius", "min_kept", "symmetric")
+    scan = scan_hemispheres(loaded, weights, **options)
+    if not simulated:
+        return [scan]
+    return [scan.significance(theory, axis=axis, mean_field=args.mean_field, **comparison), scan]
+
+
+def local_variance(args: Namespace) -> list[Any]:
+    if args.cross is not None:
+        raise InputError("the local variance is that of one map: leave out --cross")
+    only_with(args, not args.remove_dipole, "no --remove-dipole", "keep_dipole")
+    comparison = _comparison(args)
+    loaded, weights, options = sky_inputs(args)
+    options = {name: value for name, value in options.items() if not name.startswith("other")}
+    options |= _given(args, "axes", "radius", "min_kept", "symmetric")
+    options |= {"cl": options.pop("theory"), "remove_dipole": not args.keep_dipole}
+    del options["debias"]
+    return [variance_study.local_variance(loaded, weights, **options, **comparison)]

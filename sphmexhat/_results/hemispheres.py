@@ -1,29 +1,58 @@
 """The spectra of two halves of the sky."""
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from astropy.table import Column, Table
+from scipy.special import chdtrc
 
 from .._base.arrays import Array, ratio
 from .._plot.records import Points
 from .base import Result
 from .collection import details
 from .figures import chart_of
+from .header import describe_all
+from .nested import from_record
 from .spectrum import Spectrum
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# Combinations of scales with less than this share of one scale's variance are left out of the
+# joint p. Scales that are nearly alike have them, and the covariance is not known that well.
+_LEAST_EIGENVALUE = 0.03
+
+
+def _scaled(covariance: Array, factor: Array) -> Array:
+    return covariance * np.outer(factor, factor)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Hemispheres(Result):
-    """Two halves of the sky. `axis` is (lon, lat) in degrees in the map's frame."""
+    """Two halves of the sky, which are taken to be independent.
+
+    Attributes
+    ----------
+    axis
+        (lon, lat) in degrees in the map's `frame`, which is None if the map states none.
+    asymmetry, error, covariance
+        (north - south) / (north + south), by scale.
+    p, p_all_scales
+        How often the halves of an isotropic sky differ as much: at each scale, and over all the
+        reliable scales together. They are valid only for an axis chosen beforehand.
+    modulation, modulation_error
+        [scale]: A, for a sky that is multiplied by 1 + A cos(angle from the axis). They are None
+        in a file of the first release.
+    lever
+        The mean of that cosine over the north, less that over the south.
+    """
 
     north: Spectrum
     south: Spectrum
     axis: tuple[float, float]
+    lever: float | None = field(default=None, kw_only=True)
+    frame: str | None = field(default=None, kw_only=True)
 
     @property
     def asymmetry(self) -> Array:
@@ -31,14 +60,54 @@ class Hemispheres(Result):
         return ratio(self.north.power - self.south.power, self.north.power + self.south.power)
 
     @property
-    def error(self) -> Array:
-        """Standard error of the asymmetry, for independent halves."""
+    def covariance(self) -> Array:
         north, south = self.north, self.south
         n, s = (
             np.asarray(h.theory if h.meta["errors_from"] == "theory" else h.power)
             for h in (north, south)
         )
-        return ratio(2 * np.hypot(s * north.error, n * south.error), (n + s) ** 2)
+        by_north, by_south = ratio(2 * np.array([s, n]), (n + s) ** 2)
+        return _scaled(north.covariance, by_north) + _scaled(south.covariance, by_south)
+
+    @property
+    def error(self) -> Array:
+        return np.sqrt(self.covariance.diagonal())
+
+    def _pulls(self) -> tuple[Array, Array]:
+        """The halves' difference over its error on an isotropic sky, and its correlations.
+
+        Errors from the data follow each half's own power, so they are put back to the common one.
+        """
+        common, covariance = (self.north.power + self.south.power) / 2, np.zeros(1)
+        for half in (self.north, self.south):
+            factor = np.ones(common.size)
+            if half.meta["errors_from"] != "theory" and not half.meta["cross"]:
+                noise = 0 if half.noise is None else half.noise
+                factor = ratio(np.maximum(common, 0) + noise, np.maximum(half.power, 0) + noise, 1)
+            covariance = covariance + _scaled(half.covariance, factor)
+        inverse = ratio(1, np.sqrt(covariance.diagonal()))
+        return (self.north.power - self.south.power) * inverse, _scaled(covariance, inverse)
+
+    @property
+    def p(self) -> Array:
+        return chdtrc(1, self._pulls()[0] ** 2)
+
+    @property
+    def p_all_scales(self) -> float:
+        pulls, correlation = self._pulls()
+        if not (use := (self.reliable | ~self.reliable.any()) & np.isfinite(pulls)).any():
+            return np.nan
+        variances, modes = np.linalg.eigh(correlation[np.ix_(use, use)])
+        kept = variances > _LEAST_EIGENVALUE
+        return float(chdtrc(kept.sum(), np.sum((pulls[use] @ modes)[kept] ** 2 / variances[kept])))
+
+    @property
+    def modulation(self) -> Array | None:
+        return None if self.lever is None else self.asymmetry / self.lever
+
+    @property
+    def modulation_error(self) -> Array | None:
+        return None if self.lever is None else self.error / self.lever
 
     @property
     def reliable(self) -> Array:
@@ -48,22 +117,49 @@ class Hemispheres(Result):
         """Both halves' C_l and their asymmetry, one row a scale."""
         north = self.north
         table = Table({"sigma": north.sigma, "ell": north.ell}, meta={"axis": list(self.axis)})
+        table.meta |= {"frame": self.frame, "lever": self.lever, "p_all_scales": self.p_all_scales}
         for name, half in (("north", north), ("south", self.south)):
             table[name] = Column(half.power, unit=half.unit)
             table[f"{name}_error"] = Column(half.error, unit=half.unit)
         if north.theory is not None:
             table["theory"] = Column(north.theory, unit=north.unit)
-        for name in ("asymmetry", "error", "reliable"):
-            table[name] = getattr(self, name)
+        for name in ("asymmetry", "error", "p", "modulation", "modulation_error", "reliable"):
+            if (values := getattr(self, name)) is not None:
+                table[name] = values
         return table
 
     def _stored(self) -> Table:
         table = self.to_table()
+        table["covariance"] = self.covariance
         table.meta["spectra"] = details({"north": self.north, "south": self.south})
         return table
 
+    @classmethod
+    def _from_stored(cls, table: Table) -> Self:
+        meta = table.meta
+        north, south = (
+            from_record(
+                meta["spectra"][name],
+                sigma=table["sigma"].quantity,
+                k=table["ell"],
+                power=table[name],
+                reliable=table["reliable"],
+                unit=table[name].quantity.unit,
+                theory=table["theory"] if "theory" in table.colnames else None,
+            )
+            for name in ("north", "south")
+        )
+        lon, lat = meta["axis"]
+        return cls(north, south, (lon, lat), lever=meta.get("lever"), frame=meta.get("frame"))
+
+    def _about(self) -> str:
+        frame = f", {self.frame}" if self.frame else ""
+        return "hemispheres about (lon, lat) = ({:.4g}, {:.4g}) deg".format(*self.axis) + frame
+
     def _title(self) -> str:
-        return "hemispheres about (lon, lat) = ({:.4g}, {:.4g}) deg".format(*self.axis)
+        first = describe_all([self.north.meta, self.south.meta], self.north.unit)
+        overall = f"p over all scales = {self.p_all_scales:.3g}, if the axis was chosen beforehand"
+        return f"{first}\n{self._about()}\n{overall}"
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Plot both halves, their residuals if there is a theory, and the asymmetry."""
@@ -71,4 +167,4 @@ class Hemispheres(Result):
 
         chart = chart_of({"north": self.north, "south": self.south}, self.north.theory)
         asymmetry = Points("asymmetry", self.north.k, self.asymmetry, self.error, self.reliable)
-        return plot_chart(replace(chart, asymmetry=asymmetry), ax)
+        return plot_chart(replace(chart, asymmetry=asymmetry, title=self._about()), ax)

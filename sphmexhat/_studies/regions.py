@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import masks
-from .._base.arrays import Array
+from .._base import healpix
+from .._base.arrays import Array, ratio
 from .._base.errors import InputError
 from .._base.frames import common_frame, one_direction, sky_coordinates
 from .._base.samples import Samples, as_weights
@@ -32,6 +33,7 @@ from .._results.hemispheres import Hemispheres
 from .._results.spectrum import Spectrum
 
 _MOST_LABELS = 1000
+_MOST_SAMPLED = 500_000  # pixels
 
 
 def _measure_parts(
@@ -51,6 +53,17 @@ def _measure_parts(
     return {label: sky_spectrum(sky, within(label), **options) for label in parts}
 
 
+def _lever(mask: SkyMap, lon: float, lat: float) -> float:
+    """The mean cosine from an axis over the kept north, less that over the kept south."""
+    weights = mask.filled(False)
+    kept = np.flatnonzero(weights > 0)
+    kept = kept[:: 1 + kept.size // _MOST_SAMPLED]
+    cosine = healpix.direction(lon, lat) @ healpix.vectors(mask.nside, kept)
+    sides = [weights[kept] * (sign * cosine > 0) for sign in (1, -1)]
+    north, south = (ratio(side @ cosine, side.sum()) for side in sides)
+    return float(north - south)
+
+
 @documented
 def hemispheres(
     sky: MapLike,
@@ -63,6 +76,7 @@ def hemispheres(
     other_noise: NoiseLike | None = None,
     theory: ModelLike | None = None,
     debias: bool = False,
+    exact_errors: bool = False,
     nside: int | None = None,
     sigma: AngleLike | None = None,
     ell: ArrayLike | None = None,
@@ -74,6 +88,7 @@ def hemispheres(
     nest: bool | None = None,
     unit: UnitLike | None = None,
     remove_dipole: bool = False,
+    templates: Sequence[MapLike] | MapLike | None = None,
     epsilon: float = 1e-3,
     iter: int = 0,
     engine: Literal["fast", "healpy"] = "fast",
@@ -114,7 +129,9 @@ def hemispheres(
         "north": lambda: masks.hemisphere(loaded.nside, (lon, lat)),
         "south": lambda: masks.hemisphere(loaded.nside, (lon + 180, -lat)),
     }
-    return Hemispheres(**_measure_parts(loaded, weights, halves, options), axis=(lon, lat))
+    parts = _measure_parts(loaded, weights, halves, options)
+    lever = _lever(weights, lon, lat)
+    return Hemispheres(parts["north"], parts["south"], (lon, lat), lever=lever, frame=loaded.frame)
 
 
 @documented
@@ -128,6 +145,7 @@ def region_spectra(
     other_noise: NoiseLike | None = None,
     theory: ModelLike | None = None,
     debias: bool = False,
+    exact_errors: bool = False,
     nside: int | None = None,
     sigma: AngleLike | None = None,
     ell: ArrayLike | None = None,
@@ -139,6 +157,7 @@ def region_spectra(
     nest: bool | None = None,
     unit: UnitLike | None = None,
     remove_dipole: bool = False,
+    templates: Sequence[MapLike] | MapLike | None = None,
     epsilon: float = 1e-3,
     iter: int = 0,
     engine: Literal["fast", "healpy"] = "fast",
@@ -173,7 +192,7 @@ def region_spectra(
     def load(region: Any) -> Array:
         if isinstance(region, tuple) and len(region) == 2:
             return masks.disc(nside, *region, frame=loaded.frame)
-        part = inputs.load_mask(region, nest, nside)
+        part = inputs.load_mask(region, nest, nside, is_region=True)
         common_frame({"the map": loaded.frame, "the region": part.frame})
         return as_weights(Samples(part.values, part.gaps), None, np.float32, "a region")
 

@@ -21,6 +21,7 @@ _COMMANDS = {
     "demo": (sky.demo, "the paper's CMB experiment, on a simulated sky"),
     "sky": (sky.spectrum, "the spectrum of a masked HEALPix map"),
     "hemispheres": (studies.hemispheres, "compare halves of the sky, or scan every axis"),
+    "local-variance": (studies.local_variance, "the dipole of the variance in discs, and its p"),
     "simulate": (
         sky.simulate,
         "simulate skies (default theory: planck), and check the predictions",

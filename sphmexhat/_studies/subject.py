@@ -1,0 +1,147 @@
+"""The data that a study over every direction looks at, and the pipeline that it uses."""
+
+import copy
+import inspect
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, cast
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from .. import masks
+from .._base.arrays import Array, ratio
+from .._base.errors import InputError, warn
+from .._base.limits import whole_number
+from .._base.samples import Samples
+from .._base.types import AngleLike, MapLike
+from .._base.units import angle
+from .._core.operator import Field
+from .._estimators.anisotropy import SkyObservation
+from .._estimators.checks import check_theory
+from .._estimators.options import split_options
+from .._estimators.pipeline import Pipeline
+from .._estimators.sky import SkyEstimator, load_inputs, one_off
+from .._geometry.sky.sphere import Sphere
+from .hidden_noise import lopsided_variance
+from .local_power import LocalPower
+
+_MOST_AXES = 12 * 128**2
+
+# The variant of each estimator's pipeline that was last used, with the mask's work that it did.
+_variants: WeakKeyDictionary[Pipeline, tuple[Any, Pipeline]] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Subject:
+    """One map, or two; and the spectrum of it that is studied."""
+
+    power: LocalPower
+    samples: list[Samples]
+    meta: dict[str, Any]
+
+    @property
+    def pipeline(self) -> Pipeline:
+        return self.power.pipeline
+
+    def check_against(self, theory: SkyObservation, fields: list[Field]) -> None:
+        """Warn if skies of this theory and noise are unlike the data, or refuse another unit.
+
+        The scatter of a cross-spectrum rests on each map's own power, so those are compared.
+        """
+        count, drawn = len(self.pipeline.bank.filters), theory.values(np.random.default_rng(0))
+        for start in range(0, len(fields), count):
+            pipeline, own = self.pipeline, slice(start, start + count)
+            if start:
+                pipeline = copy.copy(pipeline)
+                pipeline.transfer = pipeline.transfer[::-1]
+            statistic, noises = pipeline.statistic(), self.power.noises[own]
+            found = statistic.measure(fields[own], noises, iter)
+            power = statistic.power(statistic.products(found.moments), noises)
+            error = np.sqrt(found.covariance.diagonal())
+            check_theory(pipeline, False, power, error, theory.model, refuse=True)
+            if not self.power.cross:  # the noise of two maps is independent
+                self._check_noise(drawn, error)
+
+    def _check_noise(self, drawn: list[Array], error: Array) -> None:
+        """Warn if lopsided noise that the `drawn` sky lacks adds more than the power's `error`."""
+        power, statistic = self.power, self.power.statistic
+        sky = cast(Sphere, self.pipeline.bank.filters[power.field].geometry)
+        variance = lopsided_variance(sky, self.samples[power.field].values, drawn[power.field])
+        added = variance * sky.pixel_area * sky.filter_power / statistic.norm[power.outputs]
+        if (errors := ratio(added, error[power.rows], 0)).max() > 1:
+            warn(
+                "the map has noise that the simulations lack, and more of it on one side of the "
+                f"sky. That alone shifts the asymmetry at sigma = "
+                f"{self.pipeline.sigma[errors.argmax()]:.3g} by about {errors.max() / 2:.2g} times "
+                "its scatter: give each pixel's variance as noise= (--noise), or use sims that "
+                "have the noise"
+            )
+
+
+def checked_radius(radius: AngleLike, axes: int) -> float:
+    """In radians."""
+    degrees, grid = angle(radius, "radius"), math.isqrt(whole_number(axes, "axes", 12) // 12)
+    if 12 * grid**2 != axes or axes > _MOST_AXES or not 2 <= degrees <= 90:
+        raise InputError(
+            f"axes={axes}, radius={degrees:g} deg is not allowed: give 12 n^2 axes, such as 768 or "
+            f"3072, up to {_MOST_AXES}, and a radius from 2 to 90 degrees"
+        )
+    return math.radians(degrees)
+
+
+def _reused(estimator: Any, given: dict[str, Any], caller: Callable[..., Any]) -> Pipeline:
+    """The estimator's pipeline. What is `given` beside it must be left at its default."""
+    if not isinstance(estimator, SkyEstimator):
+        raise InputError(f"estimator is a {type(estimator).__name__}: give a SkyEstimator")
+    defaults = inspect.signature(caller).parameters
+    for name, value in given.items():
+        default = defaults[name].default
+        if value is not default and not (np.isscalar(value) and value == default):
+            raise InputError(
+                f"both estimator and {name} are given: the estimator has its own mask, scales and "
+                "beam, so leave one out"
+            )
+    return estimator.pipeline
+
+
+def _variant(pipeline: Pipeline, least_rings: int | None, samples: list[Samples]) -> Pipeline:
+    """With coarse grids of at least this many rings, or none, and in the data's unit."""
+    units = {one.unit for one in samples}
+    key = least_rings, units.pop() if len(units) == 1 else pipeline.unit
+    if pipeline not in _variants or _variants[pipeline][0] != key:
+        shortcuts = getattr(pipeline.geometry, "least_rings", None) is not None
+        variant = pipeline.with_geometry(least_rings=least_rings if shortcuts else None)
+        variant.unit = key[1]
+        _variants[pipeline] = key, variant
+    return _variants[pipeline][1]
+
+
+def load_subject(
+    sky: MapLike,
+    mask: MapLike | None,
+    options: dict[str, Any],
+    least_rings: int | None,
+    caller: Callable[..., Any],
+) -> Subject:
+    """From the `options` of the `caller`: those of `sky_spectrum`, `symmetric` and `estimator`."""
+    options = dict(options)
+    estimator, symmetric = options.pop("estimator"), options.pop("symmetric")
+    build, call = split_options(options)
+    if estimator is None:
+        loaded, weights = load_inputs(sky, mask, options)
+        if symmetric:
+            weights = replace(weights, values=masks.symmetric(weights), gaps=None)
+        estimator, sky, _ = one_off(loaded, weights, options)
+        pipeline: Pipeline = estimator.pipeline
+    else:
+        pipeline = _reused(estimator, {"mask": mask, "symmetric": symmetric, **build}, caller)
+    samples, cross = pipeline.load_maps(sky, call.get("other")), call.get("other") is not None
+    frame = getattr(samples[0], "frame", None) or estimator.pipeline.frame
+    pipeline = _variant(pipeline.with_gaps(samples), least_rings, samples)
+    units = [one.unit for one in samples]
+    noises = pipeline.noises(call["noise"], call.get("other_noise"), cross, units)
+    unit = pipeline.power_unit(units[0], units[-1])
+    meta = {"frame": frame, "unit": None if unit is None else str(unit), "cross": cross}
+    return Subject(LocalPower(pipeline, noises, cross, 0), samples, pipeline.meta | meta)
