@@ -293,6 +293,8 @@ def test_studies_reopen(cl, tmp_path, ending):
     for kind in ("hemispheres", "demo", "scan", "significance"):
         table = smh.read_result(FORMATS / f"{kind}-1.{ending}").to_table()
         written = Table.read(FORMATS / f"{kind}-1.ecsv")
+        smh.read_result(FORMATS / f"{kind}-1.{ending}").write(path := tmp_path / f"{kind}.ecsv")
+        assert Table.read(path).colnames[: len(written.colnames)] == written.colnames
         for name in set(written.colnames) & set(table.colnames):
             assert_allclose(np.array(table[name], float), np.array(written[name], float))
 

@@ -115,3 +115,16 @@ def test_bad_lists_are_refused(est, skies):
     ]:
         with pytest.raises(ValueError, match=words):
             est.measure_many(maps)
+
+
+def test_the_sky_command_gives_one_table_for_several_maps(cli, skies):
+    hp.write_map("mask.fits", MASK, dtype=float)
+    options = ["--mask", "mask.fits", "--sigma", "9deg", "14deg", "--fwhm", "5deg", "--unit", "mK"]
+    est = smh.SkyEstimator(MASK, sigma=SIGMA, fwhm="5deg")
+    out = cli("sky", "sim_1.fits", "sim_2.fits", *options, "-o", "a.ecsv", "--plot", "a.png")[0]
+    assert out.startswith("nside 8") and out.count("sim_2.fits") == 2
+    expected = np.hstack([est(sky / 1000).dl_eff for sky in skies[1:3]])
+    assert_allclose(smh.read_result("a.ecsv").to_table()["dl_eff"], expected)
+    assert "12 maps" in cli("sky", "sim_*.fits", *options, "--checkpoint", "saved.json")[0]
+    assert "needs one map" in cli("sky", "sim_*.fits", "--anafast", status=2)[1]
+    assert "also an input" in cli("sky", "sim_*", "-o", "sim_4.fits", "--overwrite", status=2)[1]

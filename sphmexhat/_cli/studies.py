@@ -6,10 +6,9 @@ from typing import Any
 from .._base.errors import InputError
 from .._base.frames import sky_coordinates
 from .._estimators.anisotropy import Boost
-from .._estimators.given_maps import listed
-from .._io.output import check_output
 from .._studies import local_variance as variance_study, regions
 from .._studies.scan import scan_hemispheres
+from .many import files_in
 from .shared import only_with, picked
 from .sky import run_options, sky_inputs
 
@@ -19,13 +18,12 @@ def _given(args: Namespace, *names: str) -> dict[str, Any]:
 
 
 def _comparison(args: Namespace) -> dict[str, Any]:
-    """What to compare with, apart from the theory. No output may replace a simulation."""
+    """What to compare with, apart from the theory."""
     only_with(args, args.sims, "--sims", "noise_sims")
     only_with(args, not args.sims, "drawn skies, not --sims", "theory", "count", "boost")
     sims = (args.sims, args.noise_sims) if args.noise_sims else args.sims
-    files = [part for one in listed(sims, "--sims") for part in one.parts] if sims else []
-    for path in _given(args, "output", "plot").values():
-        check_output(path, overwrite=args.overwrite, inputs=files)
+    if sims:
+        files_in(args, sims, "--sims")
     boost = None if args.boost is None else Boost(factor=args.boost)
     return {"count": args.count, "sims": sims, "boost": boost, **run_options(args)}
 

@@ -52,7 +52,7 @@ def _sum(a: Samples, b: Samples) -> Samples:
     return replace(a, values=values, gaps=either(a.gaps, b.gaps), unit=b.unit)
 
 
-def _is_pattern(item: Any) -> bool:
+def is_pattern(item: Any) -> bool:
     return is_path(item) and glob.has_magic(os.fspath(item)) and not resolved(item).exists()
 
 
@@ -88,7 +88,7 @@ def _expand(item: Any, name: str) -> list[Given]:
             )
             for a, b in zip(signals, noises, strict=True)
         ]
-    if _is_pattern(item):
+    if is_pattern(item):
         paths = sorted(glob.glob(os.path.expanduser(item)), key=_in_counting_order)
         if not paths:
             raise MissingFileError(f"no file matches {item}: check the pattern")
@@ -101,7 +101,7 @@ def _expand(item: Any, name: str) -> list[Given]:
 
 def _is_many(item: Any) -> bool:
     """Whether it is a pattern or a list of maps, and not a list of one map's numbers."""
-    return _is_pattern(item) or (isinstance(item, list) and not isinstance([*item, 0][0], Real))
+    return is_pattern(item) or (isinstance(item, list) and not isinstance([*item, 0][0], Real))
 
 
 def _each(maps: Any) -> list[Given]:

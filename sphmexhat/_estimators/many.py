@@ -71,6 +71,7 @@ def measure_many(
     noise: NoiseLike | None = None,
     theory: ModelLike | None = None,
     debias: bool = False,
+    exact_errors: bool = False,
     executor: Executor | None = None,
     worker_threads: int = 1,
     checkpoint: PathLike | None = None,
@@ -86,12 +87,13 @@ def measure_many(
     run = Run(len(distinct), 0, executor, worker_threads, checkpoint, pipeline.progress)
     leader, samples = _first_readable(pipeline, given, read)
     unit = samples[0].unit
-    first = measure(pipeline, samples, noise=noise, theory=theory, debias=debias)
+    flags = {"debias": bool(debias), "exact_errors": bool(exact_errors)}
+    call: dict[str, Any] = {"noise": noise, "theory": theory, **flags}
+    first = measure(pipeline, samples, **call)
     del samples
     model = None if theory is None else pipeline.model(theory, pipeline.power_unit(unit, unit))
     noises = [one.digest for one in pipeline.noises(noise, units=[unit])]
-    call = {"noise": noise, "theory": theory, "debias": debias}
-    job = _Measure(pipeline, unit, read, call, {"noise": noises, "theory": model, "debias": debias})
+    job = _Measure(pipeline, unit, read, call, {"noise": noises, "theory": model, **flags})
     outcomes = run.over(job, distinct, {leader.fingerprint: _row(first)})
     found = [outcomes[one.fingerprint] for one in given]
     failures = {
@@ -100,7 +102,7 @@ def measure_many(
     report(list(failures.values()), len(given))
     blank = np.full_like(_row(first), np.nan)
     power, error, reliable = np.stack([blank if isinstance(r, str) else r for r in found], axis=1)
-    shared = ("cross", "unit_known", "debiased", "errors_from")
+    shared = ("cross", "unit_known", "debiased", "errors", "errors_from")
     return ManySpectra(
         names=tuple(one.name for one in given),
         sigma=first.sigma,

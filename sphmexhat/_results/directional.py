@@ -93,6 +93,13 @@ def table_of(result: Any, names: Iterable[str], **meta: Any) -> Table:
     return Table(columns, units=units, meta={**result.meta, **meta})
 
 
+def led_by(table: Table, *released: str) -> Table:
+    """Programs read files by the position of a column, so those of the first release stay first."""
+    return table[
+        [name for name in dict.fromkeys([*released, *table.colnames]) if name in table.colnames]
+    ]
+
+
 def stored(table: Table, name: str, *shape: int) -> Array | None:
     """A column as [scale, *shape], if the file has it."""
     if name not in table.colnames:

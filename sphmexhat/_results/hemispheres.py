@@ -11,6 +11,7 @@ from .._base.arrays import Array, ratio
 from .._plot.records import Points
 from .base import Result
 from .collection import details
+from .columns import scale_columns
 from .figures import chart_of
 from .header import describe_all
 from .nested import from_record
@@ -116,21 +117,23 @@ class Hemispheres(Result):
     def to_table(self) -> Table:
         """Both halves' C_l and their asymmetry, one row a scale."""
         north = self.north
-        table = Table({"sigma": north.sigma, "ell": north.ell}, meta={"axis": list(self.axis)})
+        table = Table(
+            scale_columns(north.sigma, north.k, north.meta), meta={"axis": list(self.axis)}
+        )
         table.meta |= {"frame": self.frame, "lever": self.lever, "p_all_scales": self.p_all_scales}
         for name, half in (("north", north), ("south", self.south)):
             table[name] = Column(half.power, unit=half.unit)
             table[f"{name}_error"] = Column(half.error, unit=half.unit)
         if north.theory is not None:
             table["theory"] = Column(north.theory, unit=north.unit)
-        for name in ("asymmetry", "error", "p", "modulation", "modulation_error", "reliable"):
+        for name in ("asymmetry", "error", "reliable", "p", "modulation", "modulation_error"):
             if (values := getattr(self, name)) is not None:
                 table[name] = values
         return table
 
     def _stored(self) -> Table:
         table = self.to_table()
-        table["covariance"] = self.covariance
+        table["sigma"], table["covariance"] = self.north.sigma, self.covariance
         table.meta["spectra"] = details({"north": self.north, "south": self.south})
         return table
 

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any, Self
 
 import astropy.units as u
 import numpy as np
-from astropy.table import Column, Table
+from astropy.table import Table
 
 from .._base.arrays import Array, ratio
 from .base import Result
+from .columns import as_printed, scale_columns
 from .figures import chart_of
 from .header import describe
 from .spectrum import Spectrum
@@ -68,40 +69,43 @@ class ManySpectra(Result):
     def scatter(self) -> Array:
         return np.sqrt(self.covariance.diagonal())
 
-    def _labels(self, count: int) -> dict[str, Any]:
-        """The columns that tell the rows of a map apart, for `count` maps."""
-        labels = {"sigma": np.tile(self.sigma, count), "ell": np.tile(self.k, count)}
-        if (spectra := self.meta.get("spectra")) is None:
-            return labels
-        return {
-            "spectrum": np.tile(np.repeat(spectra, self.k.size // len(spectra)), count)
-        } | labels
+    def _spectrum(self, power: Array, error: Array, reliable: Array) -> Spectrum:
+        covariance = np.diag(error**2)
+        return Spectrum(self.sigma, self.k, power, covariance, reliable, self.unit, self.meta)
+
+    def _labels(self) -> Table:
+        """The columns that tell the rows of one map apart."""
+        table = Table(scale_columns(self.sigma, self.k, self.meta))
+        if (spectra := self.meta.get("spectra")) is not None:
+            table.add_column(np.repeat(spectra, len(table) // len(spectra)), 0, "spectrum")
+        return table
 
     def to_table(self) -> Table:
-        """One row for each scale of each map."""
-        table = Table({"map": np.repeat(self.names, self.k.size), **self._labels(len(self))})
-        weight = self.k * (self.k + 1) / (2 * np.pi)
-        columns = {"cl": self.power, "error": self.error}
-        columns |= {"dl": weight * self.power, "dl_error": weight * self.error}
+        """One row for each scale of each map, with the columns of a `Spectrum`."""
+        ones, rows = np.ones(self.k.size), np.tile(np.arange(self.k.size), len(self))
+        table, unit = self._labels()[rows], self._spectrum(ones, ones, ones > 0)
+        table.add_column(np.repeat(self.names, self.k.size), 0, "map")
+        power, error = self.power.ravel() * self.unit, self.error.ravel() * self.unit
+        table["cl"], table["error"] = power, error
         if self.theory is not None:
-            columns["theory"] = np.tile(self.theory, len(self))
-        for name, values in columns.items():
-            table[name] = Column(values.ravel(), unit=self.unit)
+            table["theory"] = self.theory[rows] * self.unit
+        table["dl"], table["dl_error"] = power * unit.dl[rows], error * unit.dl[rows]
+        table["ell_eff"] = unit.ell_eff[rows]
+        table["dl_eff"], table["dl_eff_error"] = (
+            power * unit.dl_eff[rows],
+            error * unit.dl_eff[rows],
+        )
         table["reliable"] = self.reliable.ravel()
         table.meta = {**self.meta, "failures": dict(self.failures)}
         return table
 
     def _shown(self) -> Table:
         if len(self) <= _MOST_SHOWN:
-            return self.to_table()
-        table = Table(self._labels(1))
-        for name, values in (
-            ("mean", self.mean),
-            ("scatter", self.scatter),
-            ("theory", self.theory),
-        ):
-            if values is not None:
-                table[f"cl_{name}"] = Column(values, unit=self.unit)
+            return as_printed(self.to_table(), self.meta)
+        table = self._labels()
+        table["cl_mean"], table["cl_scatter"] = self.mean * self.unit, self.scatter * self.unit
+        if self.theory is not None:
+            table["theory"] = self.theory * self.unit
         return table
 
     def _title(self) -> str:
@@ -110,7 +114,7 @@ class ManySpectra(Result):
 
     def _stored(self) -> Table:
         table = self.to_table()
-        table.meta["names"] = self.names
+        table["sigma"], table.meta["names"] = np.tile(self.sigma, len(self)), self.names
         return table
 
     @classmethod
@@ -135,15 +139,11 @@ class ManySpectra(Result):
         """Plot each of a few maps; or the mean of many, with their scatter as its error bars."""
         from .._plot.spectra import plot_chart
 
-        def spectrum(power: Array, error: Array, reliable: Array) -> Spectrum:
-            covariance = np.diag(error**2)
-            return Spectrum(self.sigma, self.k, power, covariance, reliable, self.unit, self.meta)
-
         used = np.flatnonzero(self._used)
         if used.size > _MOST_SHOWN:
-            mean = spectrum(self.mean, self.scatter, self.reliable[used].min(axis=0))
+            mean = self._spectrum(self.mean, self.scatter, self.reliable[used].min(axis=0))
             spectra = {f"mean and scatter of {used.size} maps": mean}
         else:
             rows = (self.power, self.error, self.reliable)
-            spectra = {self.names[i]: spectrum(*(row[i] for row in rows)) for i in used}
+            spectra = {self.names[i]: self._spectrum(*(row[i] for row in rows)) for i in used}
         return plot_chart(chart_of(spectra, self.theory), ax)

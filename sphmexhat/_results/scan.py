@@ -195,7 +195,8 @@ class Significance(Result, _Mapped):
         for name in ("map", "modulation_vector", "modulation_covariance"):
             if (values := getattr(self, name)) is not None:
                 table[name] = values
-        return table
+        fixed = ("fixed_axis_asymmetry", "p_fixed_axis")
+        return shared.led_by(table, "sigma", "asymmetry", "p", *fixed, "reliable", "simulated")
 
     @classmethod
     def _from_stored(cls, table: Table) -> Self:
@@ -291,7 +292,9 @@ class Scan(Result, _Mapped):
     def _stored(self) -> Table:
         table = self.to_table()
         table["asymmetry"] = self.asymmetry
-        return table
+        return shared.led_by(
+            table, *(name for name in table.colnames if name != "dipole_amplitude")
+        )
 
     @classmethod
     def _from_stored(cls, table: Table) -> Self:

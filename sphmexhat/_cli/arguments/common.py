@@ -37,9 +37,10 @@ def analysis(parser: ArgumentParser, fit: bool = True) -> Any:
     return group
 
 
-def workers(parser: ArgumentParser) -> Any:
-    group = parser.add_argument_group("simulations")
-    group.add_argument("--seed", type=int, default=0, help="default: 0")
+def workers(parser: ArgumentParser, seeded: bool = True) -> Any:
+    group = parser.add_argument_group("simulations" if seeded else "several maps")
+    if seeded:
+        group.add_argument("--seed", type=int, default=0, help="default: 0")
     group.add_argument("--checkpoint", metavar="FILE", help="save here as the run goes, and resume")
     where = group.add_mutually_exclusive_group()
     where.add_argument("--workers", type=int, metavar="N", help="run in N local processes")
