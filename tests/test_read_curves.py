@@ -102,6 +102,18 @@ def test_surveys_need_only_a_band(text, survey):
         smh.read_light_curve(path, band="i")
 
 
+def test_bands_and_flags_on_the_command_line(text, cli, rng):
+    time, flux, flags = np.arange(200), rng.normal(size=200), np.arange(200) % 50 == 2
+    rows = zip(time, flux + 99 * flags, 32768 * flags, "gr" * 100, strict=True)
+    path = text("mjd flux catflags band", *(" ".join(map(str, row)) for row in rows))
+    common = ("series", path, "--band", "g", "--no-error", "--k", 0.02, "-o")
+    assert "4 of 100 rows are left out" in cli(*common, "good.json")[1]
+    cli(*common, "all.json", "--keep-flagged")
+    for name, values in (("good", np.where(flags, np.nan, flux)), ("all", flux + 99 * flags)):
+        direct = smh.series_spectrum(time[::2], values[::2], k=0.02)
+        assert smh.Spectrum.read(f"{name}.json").power == pytest.approx(direct.power)
+
+
 def test_a_choice_of_columns_is_announced(text):
     with pytest.warns(smh.SphmexhatWarning, match="reading columns MJD, uJy, duJy, and not m"):
         curve = smh.read_light_curve(text(*SURVEYS["ATLAS"]), band="o")

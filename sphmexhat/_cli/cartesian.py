@@ -63,7 +63,7 @@ def series(args: Namespace) -> list[Any]:
     only_with(args, args.theory or args.fit != "amplitude", "--theory", "fit")
     only_with(args, not args.group_by, "a single curve, not --group-by", "fit", "cross")
     only_with(args, not args.no_error, "error bars, not --no-error", "error")
-    reading = picked(args, "time", "flux", "hdu", "magnitudes", "pool")
+    reading = picked(args, "time", "flux", "hdu", "band", "magnitudes", "pool", "keep_flagged")
     reading["error"] = False if args.no_error or args.cross else args.error
     options = picked(args, *_SHARED, "min_neighbours", "norm", "magnitudes", "k_max")
     if args.group_by:

@@ -30,8 +30,8 @@ def grid(parser: ArgumentParser) -> None:
     )
     add("--mask", metavar="FILE", help="weights, 0 in gaps")
     add("--mask-hdu", metavar="NAME")
-    add("--include", metavar="FILE", help="keep only the shapes of a DS9 region file")
-    add("--exclude", metavar="FILE", help="remove the shapes of a DS9 region file")
+    add("--include", metavar="FILE", help="keep only the shapes of a DS9 or CIAO file")
+    add("--exclude", metavar="FILE", help="remove the shapes of a DS9 or CIAO file")
     add("--cross", metavar="FILE", help="a second image, for a cross-spectrum")
     add("--cross-hdu", metavar="NAME")
     group = _cartesian(parser, True)
@@ -52,13 +52,15 @@ def grid(parser: ArgumentParser) -> None:
 
 def series(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("curve", help="a text, CSV, QDP or OGIP FITS light curve")
+    add("curve", help="a text, CSV, QDP or FITS light curve")
     for name in ("time", "flux", "error", "hdu"):
         add(f"--{name}", metavar="NAME", help="a name, or a number from 0")
     flag(parser, "--no-error", "read no error bars, and so subtract no noise")
     add("--cross", metavar="NAME", help="a second column of fluxes, for a cross-spectrum")
+    add("--band", metavar="NAME", help="read only this band or filter")
     add("--group-by", nargs="+", metavar="COLUMN", help="one spectrum for each object or band")
     flag(parser, "--pool", "take mixed bands or objects as one curve")
+    flag(parser, "--keep-flagged", "keep flagged rows, limits, placeholders and bins outside GTIs")
     flag(parser, "--magnitudes", "convert magnitudes to fluxes")
     add = _cartesian(parser, False).add_argument
     add("--min-neighbours", type=int, default=6, metavar="N", help="within 4 sigma (default: 6)")
