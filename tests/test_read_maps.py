@@ -114,12 +114,12 @@ def test_masks_are_regraded_conservatively(sky, nside):
     assert found.cl == smh.sky_spectrum(sky, hp.ud_grade(mask * 1.0, 32) == 1, sigma="4deg").cl
 
 
-def test_frames(table):
+def test_frames(table, rng):
     for frame, spellings in (("galactic", "G GAL galactic"), ("equatorial", "C CEL Q")):
         assert {
             smh.read_map(table({"T": VALUES}, COORDSYS=s)).frame for s in spellings.split()
         } == {frame}
-    sky = table({"T": VALUES}, COORDSYS="G")
+    sky = table({"T": rng.normal(size=VALUES.size)}, COORDSYS="G")
     with pytest.raises(ValueError, match="frames conflict"):
         smh.sky_spectrum(sky, table({"M": VALUES > 0}, "mask.fits", COORDSYS="C"))
     with pytest.warns(smh.SphmexhatWarning, match="mask has no COORDSYS"):
