@@ -11,7 +11,7 @@ from hypothesis import given, strategies as st
 from numpy.testing import assert_array_equal
 
 import sphmexhat as smh
-from sphmexhat._base.samples import as_samples, as_weights, check_zero_filled
+from sphmexhat._base.samples import as_samples, as_weights
 from sphmexhat._base.units import factor, parse_unit, quantities
 
 NOISE = np.random.default_rng(5).normal(size=768)
@@ -110,22 +110,3 @@ def test_more_ringing_is_announced_and_a_map_is_refused():
     for swapped in (NOISE, np.append(NOISE, 100)):
         with pytest.raises(smh.InputError, match="swapped"):
             as_weights(as_samples(swapped, "mask"), None, float)
-
-
-def test_zeros_that_fill_gaps_are_announced(rng):
-    kept = smh.masks.latitude_cut(16, "20deg")
-    for values in (
-        rng.normal(size=kept.size),
-        rng.lognormal(size=kept.size),
-        rng.poisson(99, kept.size),
-    ):
-        check_zero_filled(values * kept, kept, "the map")
-        with pytest.warns(smh.SphmexhatWarning, match="exactly 0 in 3"):
-            check_zero_filled(values * kept, kept | True, "the map")
-    counts = rng.poisson(0.3, kept.size)
-    for values in (
-        counts,
-        counts / rng.uniform(1, 2, kept.size),
-        rng.normal(0, 9, kept.size).round(),
-    ):
-        check_zero_filled(values, kept | True, "the map")

@@ -157,32 +157,6 @@ def as_weights(mask: Samples, gaps: Array | None, dtype: Any, name: str = "the m
     return weights
 
 
-def check_zero_filled(values: Array, weights: Array, name: str) -> None:
-    """Warn if flat data hold exact zeros where the `weights` keep them, as filled gaps would.
-
-    Counts and quantised data have zeros of their own, which are in keeping with their other
-    values. Filled zeros are far from all others, or far commoner and either clustered or amid
-    values of both signs.
-    """
-    at = np.arange(0, values.size - 1, 1 + values.size // 100_000)
-    at = at[(weights[at] > 0) & (weights[at + 1] > 0)]
-    zero, next_is_zero = values[at] == 0, values[at + 1] == 0
-    others, repeats = np.unique(values[at][~zero], return_counts=True)
-    if others.size < 20 or zero.sum() < max(3, 0.001 * zero.size):
-        return
-    is_apart = np.abs(others).min() > 3 * values[at][~zero].std(dtype=float)
-    is_clustered = next_is_zero[~zero].mean() < 0.25 * zero.mean()
-    is_common = zero.sum() > 10 * repeats.max()
-    is_signed = others[0] < 0 < others[-1]
-    if (is_apart and (is_clustered or zero.mean() < 0.5)) or (
-        is_common and (is_clustered or is_signed)
-    ):
-        warn(
-            f"{name} is exactly 0 in {zero.mean():.1%} of its kept pixels, which count as data: if "
-            "they are gaps, mask them or set them to NaN"
-        )
-
-
 def check_scales(values: Array, name: str) -> Array:
     if values.size > MAX_SCALES:
         raise InputError(f"{values.size} scales are above the limit of {MAX_SCALES}: ask for fewer")
