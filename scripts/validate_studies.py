@@ -162,6 +162,8 @@ def response():
     head("response over A", [f"l = {ell:.0f}" for ell in est.ell])
     for name, rows in found.items():
         mean_row(name, rows)
+    power = est.windows() * CL[:192]
+    row("share of the power up to l = 64", power[:, :65].sum(axis=1) / power.sum(axis=1))
 
 
 def axes():

@@ -299,6 +299,12 @@ def test_studies_reopen(cl, tmp_path, ending):
             assert_allclose(np.array(table[name], float), np.array(written[name], float))
 
 
+def test_a_scan_of_many_axes_reopens_from_text(sky, tmp_path):
+    scan = smh.scan_hemispheres(sky, sigma="9deg", axes=12288)
+    scan.write(tmp_path / "a.ecsv")
+    assert_array_equal(smh.read_result(tmp_path / "a.ecsv").asymmetry, scan.asymmetry)
+
+
 def test_figures_name_their_axis_frame_and_marks(cl, tmp_path):
     hp.write_map(sky := tmp_path / "map.fits", smh.simulate_sky(cl, 8), coord="E")
     title = smh.hemispheres(sky, axis=(225, -20), sigma="9deg").plot().get_title()

@@ -1,6 +1,7 @@
 """The dipole of the local variance."""
 
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import astropy.units as u
 import healpy as hp
@@ -203,3 +204,12 @@ def test_smica(cl, data):
     assert abs(found.amplitude - 0.128) < 3.5 * 0.055 / np.sqrt(150)  # the mean field's own dipole
     assert np.degrees(hp.rotator.angdist((found.lon, found.lat), (215, -20), lonlat=True)) < 10
     assert found.p < 0.03
+
+
+def test_the_guides_script_finds_its_modulation(tmp_path, monkeypatch):
+    guide = (Path(__file__).parents[1] / "docs" / "hemispheres.md").read_text()
+    monkeypatch.chdir(tmp_path)
+    exec(guide.split("```python")[1].split("```")[0], names := {})
+    for found in (names["variance"], smh.read_result("chance.ecsv")):
+        assert np.all(np.abs(found.modulation - 0.15) < 3 * found.modulation_error)
+        assert found.p_all_scales < 0.05

@@ -77,7 +77,8 @@ def _fit(observed: Array, simulated: Array, cover: Cover) -> _Dipoles:
     signal = 1 - cover.noise[use] / mean[use]
     basis = signal[:, None] * np.column_stack([ones, 2 * cover.centroids[use]])
     fits = _weighted_fits(maps, weights, basis)
-    return _Dipoles(ratio(observed, mean) - 1, mean, dipoles, ratio(fits[:, 1:], 1 + fits[:, :1]))
+    fits[0] = ratio(fits[0], 1 + fits[0, 0])  # over the data's own level, which is no theory's
+    return _Dipoles(ratio(observed, mean) - 1, mean, dipoles, fits[:, 1:])
 
 
 @documented
