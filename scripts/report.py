@@ -10,6 +10,9 @@ import numpy as np
 import sphmexhat as smh
 from tests.reference import offset
 
+COMMON = "healpix/com_mask_cutoff_0.9_nside_128.fits"
+SMICA = "healpix/map_smica_nside_128.fits"
+
 
 def data(name):
     return Path(os.environ["SPHMEXHAT_TEST_DATA"]) / name

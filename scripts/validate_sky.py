@@ -7,7 +7,7 @@ from astropy.io import fits
 from scipy import stats
 
 import sphmexhat as smh
-from scripts.report import data, head, main, offset_row, row, scatter_row
+from scripts.report import COMMON, SMICA, data, head, main, offset_row, row, scatter_row
 from tests.reference import synfast
 
 NSIDE, COUNT = 128, 300
@@ -16,8 +16,6 @@ SIGMA = [0.4, 0.6, 1, 2, 4, 8, 20] * u.deg
 CL = smh.planck_cl()
 PAPER = smh.masks.paper_like(NSIDE)
 PLANCK = "spectra/COM_PowerSpect_CMB-base-plikHM-TTTEEE-lowl-lowE-lensing-minimum-theory_R3.01.txt"
-COMMON = "healpix/com_mask_cutoff_0.9_nside_128.fits"
-SMICA = "healpix/map_smica_nside_128.fits"
 
 
 def skies(cl=CL, count=COUNT, nside=NSIDE):

@@ -12,8 +12,10 @@ from ._base.version import __version__ as __version__
 if TYPE_CHECKING:
     from . import masks as masks
     from ._base.errors import InputError as InputError, SphmexhatWarning as SphmexhatWarning
+    from ._estimators.anisotropy import Boost as Boost, Modulation as Modulation
     from ._estimators.counts import counts_spectrum as counts_spectrum
     from ._estimators.grid import GridEstimator as GridEstimator, grid_spectrum as grid_spectrum
+    from ._estimators.pol import PolEstimator as PolEstimator, pol_spectra as pol_spectra
     from ._estimators.series import (
         SeriesEstimator as SeriesEstimator,
         series_spectrum as series_spectrum,
@@ -35,19 +37,20 @@ if TYPE_CHECKING:
     from ._results.collection import Spectra as Spectra
     from ._results.fit import Fit as Fit
     from ._results.hemispheres import Hemispheres as Hemispheres
+    from ._results.local_variance import LocalVariance as LocalVariance
+    from ._results.many import ManySpectra as ManySpectra
+    from ._results.polarisation import PolSimulation as PolSimulation, PolSpectra as PolSpectra
     from ._results.reading import read_result as read_result
+    from ._results.scan import Scan as Scan, Significance as Significance
     from ._results.simulation import Simulation as Simulation
     from ._results.spectrum import Spectrum as Spectrum, power_law_bias as power_law_bias
     from ._studies.anafast import compare_anafast as compare_anafast
+    from ._studies.local_variance import local_variance as local_variance
     from ._studies.regions import (
         hemispheres as hemispheres,
         region_spectra as region_spectra,
     )
-    from ._studies.scan import (
-        Scan as Scan,
-        Significance as Significance,
-        scan_hemispheres as scan_hemispheres,
-    )
+    from ._studies.scan import scan_hemispheres as scan_hemispheres
 
 _MODULES = {
     "_results.collection": ("Spectra",),
@@ -61,6 +64,8 @@ _MODULES = {
     "_io.spectra": ("planck_cl", "read_beam", "read_cl"),
     "_estimators.series": ("SeriesEstimator", "series_spectrum"),
     "_estimators.series_groups": ("series_spectra",),
+    "_estimators.pol": ("PolEstimator", "pol_spectra"),
+    "_results.polarisation": ("PolSimulation", "PolSpectra"),
     "_results.reading": ("read_result",),
     "_results.simulation": ("Simulation",),
     "_studies.anafast": ("compare_anafast",),
@@ -69,7 +74,12 @@ _MODULES = {
     "_geometry.sky.pixwin": ("pixel_window",),
     "_results.hemispheres": ("Hemispheres",),
     "_studies.regions": ("hemispheres", "region_spectra"),
-    "_studies.scan": ("Scan", "Significance", "scan_hemispheres"),
+    "_studies.scan": ("scan_hemispheres",),
+    "_results.scan": ("Scan", "Significance"),
+    "_studies.local_variance": ("local_variance",),
+    "_results.local_variance": ("LocalVariance",),
+    "_results.many": ("ManySpectra",),
+    "_estimators.anisotropy": ("Boost", "Modulation"),
     "_results.spectrum": ("Spectrum", "power_law_bias"),
 }
 _HOME = {name: module for module, names in _MODULES.items() for name in names}

@@ -3,6 +3,8 @@
 import healpy as hp
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import KDTree
+from scipy.special import roots_legendre
 
 EPSILON = 1e-3
 WIDTHS = (1 / np.sqrt(1 + EPSILON), np.sqrt(1 + EPSILON))
@@ -97,3 +99,73 @@ def offset(samples, prediction):
     samples = np.asarray(samples)
     error = samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
     return samples.mean(axis=0) / prediction - 1, error / np.abs(prediction)
+
+
+def synfast_iqu(cls, nside, seed, window=1.0, pol_window=1.0):
+    """healpy.synfast of TT, EE, BB and TE, seeded."""
+    np.random.seed(seed)  # noqa: NPY002
+    weights = (window**2, pol_window**2, pol_window**2, window * pol_window)
+    return hp.synfast(
+        [c[: 3 * nside] * w for c, w in zip(cls, weights, strict=True)], nside, new=True
+    )
+
+
+def eb_recipe(q, u, mask, sigma, iterations=3):
+    """E + iB and the smoothed mask, term by term on healpy's spin transforms."""
+    nside, mask = hp.get_nside(q), np.asarray(mask, float)
+    lmax = 3 * nside - 1
+    ell = np.arange(lmax + 1.0)
+    once, twice = (
+        np.sqrt(np.abs((ell + 2) * (ell - 1))),
+        np.sqrt((ell + 2) * (ell + 1) * ell * np.abs(ell - 1)),
+    )
+
+    def spun(grad, curl, factor, spin):
+        """The sum of (grad + i curl) factor_l times the harmonics of this spin."""
+        alms = [hp.almxfl(alm, factor) for alm in (grad, curl)]
+        if spin == 0:
+            return hp.alm2map(alms[0], nside) + 1j * hp.alm2map(alms[1], nside)
+        real, imaginary = hp.alm2map_spin(alms, nside, spin, lmax)
+        return -(real + 1j * imaginary)
+
+    kept = [np.where(mask > 0, x, 0) * mask for x in (q, u)]
+    m_lm, e_lm, b_lm = hp.map2alm([mask, *kept], lmax, iter=iterations)
+    scalar, polarised = hp.gauss_beam(sigma * np.sqrt(8 * np.log(2)), lmax, pol=True).T[:2]
+    p = -spun(e_lm, b_lm, polarised, 2)
+    lowered, lowered_twice = (
+        spun(e_lm, b_lm, polarised * once, 1),
+        -spun(e_lm, b_lm, polarised * twice, 0),
+    )
+    m = spun(m_lm, 0 * m_lm, scalar, 0).real
+    d1 = spun(m_lm, 0 * m_lm, scalar * np.sqrt(ell * (ell + 1)), 1).conj() / m
+    d2 = spun(m_lm, 0 * m_lm, scalar * twice, 2).conj() / m
+    return -(lowered_twice - 2 * d1 * lowered + (2 * d1**2 - d2) * p) / m * EPSILON * sigma**2, m
+
+
+def c2_taper(mask, degrees):
+    """A mask that rises from its edges over this angle, as (1 - cos(pi x)) / 2."""
+    points, kept = np.transpose(hp.pix2vec(hp.get_nside(mask), np.arange(mask.size))), mask > 0
+    chord = 2 * np.sin(np.radians(degrees) / 2)
+    distance = KDTree(points[~kept]).query(points[kept], distance_upper_bound=chord)[0]
+    result = np.zeros(mask.size)
+    result[kept] = (1 - np.cos(np.pi * np.minimum(distance / chord, 1))) / 2
+    return result * mask
+
+
+class Master:
+    """The plain estimator of Hivon et al. 2002: the mean D_l of bands that cover every l from 2."""
+
+    def __init__(self, mask, edges, window=1.0):
+        self.mask, ell = np.asarray(mask, float), np.arange(3 * hp.get_nside(mask))
+        x, weight = roots_legendre(2 * ell.size)
+        legendre = np.polynomial.legendre.legvander(x, ell[-1])
+        correlation = legendre @ (hp.anafast(self.mask, iter=0) * (2 * ell + 1) / (4 * np.pi))
+        coupling = (legendre.T * weight * correlation) @ legendre * (2 * ell + 1) / 2
+        inside = (ell >= np.array(edges)[:-1, None]) & (ell < np.array(edges)[1:, None])
+        factor = np.maximum(ell * (ell + 1), 1) / (2 * np.pi)
+        means = inside * factor / np.diff(edges)[:, None]
+        self.matrix = np.linalg.solve(means @ coupling @ (inside / factor * window**2).T, means)
+
+    def __call__(self, sky):
+        centred = sky - np.average(sky, weights=self.mask)
+        return self.matrix @ hp.anafast(centred * self.mask, iter=0)

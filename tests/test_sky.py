@@ -188,6 +188,7 @@ def test_threads_respect_the_environment(mask, monkeypatch):
     assert smh.SkyEstimator(mask).pipeline.geometry.threads == 1
 
 
+@pytest.mark.filterwarnings("ignore:the measured power")  # the map has no such beam
 def test_theory_and_errors_follow_their_formulas(cl, sky, mask):
     spectrum = smh.sky_spectrum(sky, mask, sigma=SIGMA, beam=hp.gauss_beam(0.05, 200), theory=cl)
     ell, sigma = np.arange(96), SIGMA.to_value(u.rad)[:, None]

@@ -81,7 +81,7 @@ def test_degenerate_templates_are_left_out_and_gaps_are_masked(sky, mask, foregr
     holed = smh.sky_spectrum(sky, sigma=SIGMA, templates=[np.where(mask, a, np.nan), b])
     assert_allclose(holed.cl, plain.cl, rtol=1e-9)
     with pytest.raises(ValueError, match="template 0 has nside 16"):
-        smh.sky_spectrum(sky, templates=[a[:3072]])
+        smh.sky_spectrum(sky, templates=[np.ones(3072)])
     with pytest.raises(ValueError, match="other templates"):
         smh.SkyEstimator(mask, sigma=SIGMA, templates=[b, a]).debias(plain)
 

@@ -126,8 +126,8 @@ def face_points(face: int, x: Array, y: Array) -> tuple[Array, Array, Array]:
     return hp.pix2vec(_FINEST, hp.xyf2pix(_FINEST, ix, iy, face, nest=True), nest=True)
 
 
-def gauss_beam(fwhm: float, lmax: int) -> Array:
-    return hp.gauss_beam(fwhm, lmax=lmax)
+def gauss_beam(fwhm: float, lmax: int, polarised: bool = False) -> Array:
+    return hp.gauss_beam(fwhm, lmax=lmax, pol=True)[:, int(polarised)]
 
 
 def anafast(a: Array, b: Array | None = None) -> Array:

@@ -1,7 +1,7 @@
 """What the public functions accept, by name."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import astropy.units as u
@@ -28,8 +28,17 @@ DirectionLike: TypeAlias = SkyCoord | Sequence[Any]
 ModelLike: TypeAlias = ArrayLike | PathLike | Callable[..., ArrayLike]
 """A spectrum: values on an estimator's `modes` (C_l from l = 0), a path or a function of k."""
 
+StokesLike: TypeAlias = MapLike | Sequence[MapLike]
+"""I, Q and U, or Q and U: the rows of an array, one file, or a list of maps or files."""
+
+PolModelLike: TypeAlias = ModelLike | Mapping[str, Any] | Callable[..., Mapping[str, Any]]
+"""Spectra by name, rows in healpy's order (TT, EE, BB, TE, EB, TB), a path, or a function of l."""
+
 NoiseLike: TypeAlias = ArrayLike | PathLike
 """A variance, or one for each sample; on the sky also an N_l or a level, `"30 uK arcmin"`."""
+
+PolNoiseLike: TypeAlias = NoiseLike | Mapping[str, NoiseLike]
+"""A `NoiseLike` for "T", and one for "P" or for each of "Q" and "U". Without T, just that of P."""
 
 UnitLike: TypeAlias = u.UnitBase | str
 """A unit, or its name."""

@@ -15,6 +15,9 @@ from .._base.arrays import Array
 
 Pair = tuple[int, int]
 
+# By spin, [part, source, component]: a probe of B is that of E times i, so (E, B) becomes (-B, E).
+TURNS = {0: np.ones((1, 1, 1)), 2: np.array([[[1, 0], [0, 1]], [[0, -1], [1, 0]]])}
+
 
 class Output(NamedTuple):
     """One filtered scalar."""

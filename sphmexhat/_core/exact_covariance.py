@@ -132,13 +132,6 @@ def _white_scatter(statistic: Statistic) -> Array:
     return np.nan_to_num(statistic.mode_overlap(white).diagonal()).clip(0, 2)
 
 
-def coarse_latent(latent: Latent, basis: Basis, modes: int, white: list[Array]) -> Latent:
-    """The part of a draw that a stand-in with this many modes sees."""
-    low = basis.mode < modes
-    coloured = [None if numbers is None else numbers[:, low] for numbers in latent.coloured]
-    return Latent(latent.signal[:, low], coloured, white)
-
-
 def _positive(correlation: Array) -> Array:
     values, vectors = np.linalg.eigh(correlation)
     result = (vectors * values.clip(0)) @ vectors.T
@@ -152,7 +145,7 @@ class _TwoLevels:
     def __init__(self, full: _Draws, stand_in: StandIn, model: Array) -> None:
         self.full, self.stand_in, self.rows = full, stand_in, stand_in.rows
         self.modes = stand_in.statistic.geometry.modes.size
-        self.noises = stand_in.noises(full.realiser.noises)
+        self.noises = stand_in.coarsening.noises(full.realiser.noises)
         self.same, self.many = (
             _Draws(stand_in.statistic, model[:, : self.modes], self.noises) for _ in range(2)
         )
@@ -160,8 +153,8 @@ class _TwoLevels:
     def draw(self, rows: Array) -> None:
         bases, latent = self.full.draw(rows)
         if (shared := np.flatnonzero(np.isin(self.rows, rows))).size:
-            white = self.stand_in.white(self.full.realiser.noises, self.noises, latent.white)
-            coarse = coarse_latent(latent, bases[0], self.modes, white)
+            noises = self.full.realiser.noises
+            coarse = self.stand_in.coarsening.latent(latent, bases[0], noises, self.noises)
             self.same.add(self.same.realiser.bases(0), coarse, shared)
 
     @property

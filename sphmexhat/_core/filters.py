@@ -80,6 +80,14 @@ class FilterBank:
             for part in parts(one.filtered(field, scale, work))
         ]
 
+    def analysed_outputs(self, fields: Sequence[Field]) -> list[Any]:
+        """[output]: the part of its field's coefficients that each is filtered from."""
+        return [
+            part
+            for field, one in zip(fields, itertools.cycle(self.filters))
+            for part in one.geometry.coefficient_parts(field.coefficients)
+        ]
+
     def amplitudes(self, fields: Sequence[Field]) -> Array:
         """[output]: what restores the `outputs` to the data's unit."""
         components = self.components(fields)
@@ -107,8 +115,10 @@ class FilterBank:
         outputs = components.outputs
         pairs = list(itertools.combinations_with_replacement(range(len(outputs)), 2))
 
+        analysed = self.analysed_outputs(fields)
+
         def from_spectra(i: int, j: int) -> Array:
-            a, b = (fields[components.input_of(outputs[n])].coefficients for n in (i, j))
+            a, b = analysed[i], analysed[j]
             passband = self.passband(outputs[i].field, outputs[j].field)
             return (passband * self.geometry.pseudo_spectrum(a, b)).sum(axis=1)
 

@@ -107,6 +107,8 @@ class Smoother(ABC):
     """Sites where the smoothed mask is below this times their own weight are left out."""
     ringing: float = 0.0
     """Roughly the share of the power that a truncated kernel scatters, before G*M divides it."""
+    evenness: float = 1.0
+    """The share of the mask's useful volume that `weights` leave, if they favour some sites."""
     exact: bool = True
     """False for a shortcut."""
     proxy: Domain | None = None
@@ -264,6 +266,11 @@ class Geometry(Domain):
         """[scale]: whether the sampling suits the scale."""
 
     @property
+    def favours_sites(self) -> bool:
+        """Whether its smoothers' `evenness` may be below 1."""
+        return False
+
+    @property
     def diagonal(self) -> bool:
         """Whether the mean of S^2 is exactly passband . `pseudo_spectrum`."""
         return False
@@ -280,8 +287,12 @@ class Geometry(Domain):
     def draw(self, spectrum: Array, rng: np.random.Generator) -> Array:
         """A Gaussian field on the samples, from its spectrum [mode]."""
 
+    def coefficient_parts(self, coefficients: Any) -> Sequence[Any]:
+        """An analysed field's scalars: itself, or its E and B."""
+        return [coefficients]
+
     def pseudo_spectrum(self, a: Any, b: Any) -> Array | None:
-        """[mode]: the plain cross-spectrum of analysed fields, if it comes at no cost.
+        """[mode]: the plain cross-spectrum of analysed scalars, if it comes at no cost.
 
         It is zero on modes that the analysis did not reach.
         """

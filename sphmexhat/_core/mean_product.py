@@ -1,5 +1,6 @@
 """The paper's statistic: the mean product of two filtered fields, one row a scale."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,29 +10,30 @@ import numpy as np
 from .._base.arrays import Array
 from .._base.progress import Track
 from . import smooth_spectra
-from .components import autos
+from .components import TURNS, autos
 from .covariance import enough_modes, mode_overlap
 from .filters import FilterBank
 from .geometry import Geometry
 from .noise import Noise, NoiseMoments, white_noise_moments
 from .operator import Field, MaskedFilter
 from .probes import Row
+from .stand_in import Coarsening
 from .statistic import Measurement, Reduce, StandIn, Statistic, T
 from .windows import WindowStore
 
 _MOST_LOST = 1e-2
 _MOST_NOISES = 64
-# [output, source, component]: a probe of B is that of E times i, which turns (E, B) into (-B, E).
-_TURNS = {0: np.ones((1, 1, 1)), 2: np.array([[[1, 0], [0, 1]], [[0, -1], [1, 0]]])}
 
 
-def _pseudo_spectrum(geometry: Geometry, field: Field) -> Array | None:
-    """[mode]: the smoothed spectrum of the masked field, if the geometry has it at hand."""
-    plain = geometry.pseudo_spectrum(field.coefficients, field.coefficients)
-    if plain is None:
-        return None
-    whole = smooth_spectra.with_remainder(geometry, plain * field.amplitude**2, field.variance)
-    return smooth_spectra.smooth(geometry, whole)
+def _pseudo_spectra(geometry: Geometry, field: Field) -> list[Array]:
+    """[part][mode]: the smoothed spectra of the masked field, if the geometry has them at hand."""
+    parts = geometry.coefficient_parts(field.coefficients)
+    found = (geometry.pseudo_spectrum(part, part) for part in parts)
+    if not (plain := [one * field.amplitude**2 for one in found if one is not None]):
+        return []
+    total = np.sum(plain, axis=0)
+    rest = (smooth_spectra.with_remainder(geometry, total, field.variance) - total) / len(plain)
+    return [smooth_spectra.smooth(geometry, one + rest) for one in plain]
 
 
 @dataclass(eq=False)
@@ -50,8 +52,13 @@ class MeanProduct(Statistic):
         self, fields: Sequence[Field], noises: Sequence[Noise], track: Track
     ) -> Measurement:
         moments, noise = self.moments(fields, track), self.noise(noises)
-        own = [_pseudo_spectrum(self.geometry, field) for field in fields]
-        measured = own[0] is not None
+        geometries = itertools.cycle(one.geometry for one in self.bank.filters)
+        own = [
+            part
+            for pair in zip(geometries, fields, strict=False)
+            for part in _pseudo_spectra(*pair)
+        ]
+        measured = bool(own)
         spectra = np.array(own) if measured else self.spectra_of(autos(moments))
         total = moments.copy()
         if not self.cross:
@@ -107,7 +114,7 @@ class MeanProduct(Statistic):
         components = self.components
         for pair in components.pairs:
             a, b = sorted((components.outputs[i] for i in pair), key=lambda output: output.field)
-            left, right = (_TURNS[self.bank.spins[o.field]][o.part] for o in (a, b))
+            left, right = (TURNS[self.bank.spins[o.field]][o.part] for o in (a, b))
             shares = np.zeros((len(left), len(right), len(components.source_pairs)))
             for i, j in np.ndindex(shares.shape[:2]):
                 spectrum = components.spectrum_of(a.source - a.part + i, b.source - b.part + j)
@@ -173,9 +180,7 @@ class MeanProduct(Statistic):
         return StandIn(
             MeanProduct(bank, transfer, self.cross, WindowStore(bank)),
             np.flatnonzero(kept),
-            list(averages),
-            self.geometry.weights.size / bank.geometry.weights.size,
-            [geometry.weights for geometry in geometries],
+            Coarsening(self.bank, bank, averages),
         )
 
     def closed_covariance(self, model: Array, noises: Sequence[Noise]) -> Array | None:
@@ -185,7 +190,7 @@ class MeanProduct(Statistic):
 
     @property
     def volume(self) -> Array:
-        return np.min([one.geometry.volume for one in self.bank.filters], axis=0)
+        return np.min([one.volume for one in self.bank.filters], axis=0)
 
     def mode_overlap(self, shapes: Array) -> Array:
         filters, outputs = self.bank.filters, self.components.outputs
@@ -194,7 +199,7 @@ class MeanProduct(Statistic):
             a, b = (filters[outputs[i].field] for i in pair)
             first, second = a.geometry.response, b.geometry.response
             responses.append(first if a is b else np.sqrt(first * second))
-            volumes.append(np.minimum(a.geometry.volume, b.geometry.volume))
+            volumes.append(np.minimum(a.volume, b.volume))
         passed = (np.array(responses) * shapes[:, None]).reshape(-1, shapes.shape[1])
         return mode_overlap(passed, self.geometry.multiplicity, np.concatenate(volumes))
 

@@ -47,14 +47,17 @@ def _falls_short(table: Samples, gaps: Array, passband: Array, windows: Array | 
 def tabulated(
     table: Samples, modes: Array, sigma: Any, passband: Array, windows: Array | None = None
 ) -> Array:
-    """The model's values, with zeros in its gaps; refused if a row of width `sigma` needs those."""
+    """The model's values, with zeros in its gaps; refused if a row needs those.
+
+    `sigma` gives the rows' widths, or is a function that names the narrowest of some rows.
+    """
     if (
         table.gaps is None
         or not (short := _falls_short(table, table.gaps, passband, windows)).any()
     ):
         return table.filled(0)
     known = modes[~table.gaps.reshape(-1, modes.size).any(axis=0)]
-    needs = f"sigma = {sigma[short].min():.4g}"
+    needs = sigma(short) if callable(sigma) else f"sigma = {sigma[short].min():.4g}"
     span = f"{known[0]:.5g} to {known[-1]:.5g}" if known.size else "nothing"
     raise InputError(
         f"the theory covers {span}, which stops short of what {needs} needs: extend it up to "

@@ -96,6 +96,7 @@ class MaskFactors:
     def adjoint(self, z: Array, domain: Domain) -> Array:
         """The transpose of K applied to `z` [site], as a field on `domain`."""
         z = z * self.gain
+        z = z.astype(np.result_type(z, self.slopes[0].dtype), copy=False)
         fields = [z, *(z * slope.conj() for slope in self.slopes)]
         for field in fields[1:]:
             np.negative(field, out=field)
@@ -120,6 +121,7 @@ class MaskedFilter:
         self.lost = np.zeros(len(self.scales))
         self.density = np.ones(len(self.scales))
         self.roughness = np.zeros(len(self.scales))
+        self._evenness = np.full(len(self.scales), np.nan)
         self._kept: dict[int, MaskFactors] = {}
         self._on_samples: set[int] = set()
         self._locks = [threading.Lock() for _ in self.scales]
@@ -145,9 +147,19 @@ class MaskedFilter:
             if not on_samples:
                 self.lost[scale], self.density[scale] = factors.lost, factors.density
                 self.roughness[scale] = factors.roughness
+                self._evenness[scale] = factors.smoother.evenness
                 if factors.nbytes + sum(f.nbytes for f in list(self._kept.values())) <= self.budget:
                     self._kept[scale] = factors
             return factors
+
+    @property
+    def volume(self) -> Array:
+        """[scale]: the useful volume."""
+        if not self.geometry.favours_sites:
+            return self.geometry.volume
+        for scale in np.flatnonzero(np.isnan(self._evenness)):
+            self.factors(int(scale))
+        return self.geometry.volume * self._evenness
 
     def forgo_shortcut(self, scale: int) -> None:
         """From now on, evaluate this scale on the samples."""
@@ -172,20 +184,24 @@ class MaskedFilter:
         """
         weights = self.geometry.weights
         trends = self.geometry.trends if trends is None else trends
-        pivot = float(values[self._heaviest])
+        spin = self.geometry.spin  # Q + iU has no constant to remove
+        pivot, exact = (0.0, complex) if spin else (float(values[self._heaviest]), float)
 
         def centred(part: slice) -> Array:
-            return np.subtract(np.where(weights[part] > 0, values[part], pivot), pivot, dtype="f8")
+            return np.subtract(np.where(weights[part] > 0, values[part], pivot), pivot, dtype=exact)
 
         offset = peak = 0.0
         for part in chunks(values.size):
             t = centred(part)
-            peak = max(peak, t.max(), -t.min())
-            t *= weights[part]
-            offset += t.sum()
+            peak = max(peak, t.view(float).max(), -t.view(float).min())
+            if not spin:
+                t *= weights[part]
+                offset += t.sum()
         offset /= self._total
         amplitude = 2.0 ** math.frexp(peak)[1]
-        weighted = np.empty(values.size, weights.dtype)
+        weighted = np.empty(
+            values.size, np.result_type(weights, np.complex64) if spin else weights.dtype
+        )
         variance, sizes = 0.0, np.zeros(len(trends))
         for part in chunks(values.size):
             t = centred(part)
@@ -193,7 +209,7 @@ class MaskedFilter:
             t *= 1 / amplitude
             product = t * weights[part]
             weighted[part] = product
-            variance += dot(t, product)
+            variance += dot(t.view(float), product.view(float))
             sizes += [dot(t, trend[part]) for trend in trends]
         subtract_trends(weighted, trends, sizes)
         variance *= amplitude**2 / self._total

@@ -84,10 +84,10 @@ class Row:
     def mean(self) -> Array:
         return self.low.mean if self.tail is None else self.low.mean + self.tail.mean
 
-    def scatter(self, spectrum: Array, component: int = 0) -> float:
+    def scatter(self, spectrum: Array) -> float:
         """The relative variance of a measurement of one field with this spectrum [mode]."""
         assert self.multiplicity is not None
-        passed = np.abs(self.mean[component, component] * spectrum) / self.multiplicity
+        passed = np.abs(self.mean[0, 0] * spectrum) / self.multiplicity
         return min(mode_overlap(passed[None], self.multiplicity, np.array([self.volume])).item(), 2)
 
     def variances(self, spectra: Array) -> list[float]:

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from .geometry import Geometry
 from .noise import Noise, NoiseMoments
 from .operator import Field
 from .realisation import Latent, Realiser
+from .stand_in import Coarsening
 
 T = TypeVar("T")
 Reduce = Callable[[int, Sequence[Array | None], float], T]
@@ -45,43 +46,23 @@ class Measurement:
     """Of the power, from the data themselves."""
     spectra_measured: bool
     """Whether `spectra` are the masked fields' own, and not interpolated between the rows."""
+    pseudo_spectra: Array | None = None
+    """[output, output, mode], smoothed, for a statistic that is calibrated on them."""
 
 
-@dataclass(frozen=True)
-class StandIn:
+class Calibration(NamedTuple):
+    offset: Array
+    """What the `power` exceeds the windows' prediction by, in the mean."""
+    error: Array
+
+
+class StandIn(NamedTuple):
     """A statistic at a lower resolution, which gives some of another's moments cheaply."""
 
     statistic: "Statistic"
     rows: Array
     """Which of the other's flat moments its own stand for."""
-    averages: list[Callable[[Array], Array]]
-    """For each field of a map: the weighted mean of the other's samples within each of its own."""
-    ratio: float
-    """How many of the other's samples each of its own holds."""
-    weights: list[Array]
-    """The other's, for each field."""
-
-    def noises(self, noises: Sequence[Noise]) -> list[Noise]:
-        """The noise of those means."""
-        result, modes = [], self.statistic.geometry.modes.size
-        for i, noise in enumerate(noises):
-            field = i % len(self.averages)
-            own = self.statistic.bank.filters[field].geometry.weights * self.ratio
-            variance = ratio(self.averages[field](self.weights[field] * noise.variance), own, 0)
-            result.append(
-                Noise(variance, None if noise.spectrum is None else noise.spectrum[:modes])
-            )
-        return result
-
-    def white(
-        self, fine: Sequence[Noise], own: Sequence[Noise], numbers: list[Array]
-    ) -> list[Array]:
-        """The unit numbers that give the means of one draw of the other's white noise."""
-        return [
-            self.averages[i % len(self.averages)](noise.scaled(x))
-            * ratio(1, np.sqrt(mine.variance), 0)
-            for i, (noise, mine, x) in enumerate(zip(fine, own, numbers, strict=True))
-        ]
+    coarsening: Coarsening
 
 
 @dataclass(eq=False)
@@ -92,6 +73,9 @@ class Statistic(ABC):
     transfer: Array
     """[map, field, mode]: amplitudes of beam and pixel window, for both maps."""
     cross: bool
+
+    decoupled: ClassVar[bool] = False
+    """Whether the power, and its errors by counting modes, already allow for the mask."""
 
     @property
     def geometry(self) -> Geometry:
@@ -194,6 +178,11 @@ class Statistic(ABC):
     def power(self, products: Array, noises: Sequence[Noise]) -> Array:
         """The power in `products` [..., pair and row], less the noise."""
         return self.normalise(products - self.noise_products(self.noise(noises)))
+
+    def calibration(self, basis: Array | Measurement, noises: Sequence[Noise]) -> Calibration:
+        """What to take from the `power` of fields with a given model, or like those measured."""
+        zeros = np.zeros(len(self.components.pairs) * self.k.size)
+        return Calibration(zeros, zeros)
 
     def spread_over_models(self, rows: Array) -> Array:
         """Windows where each pair sees only its own spectrum, through `rows` [pair, row, mode]."""

@@ -28,6 +28,8 @@ _GOALS = ((1, 0.3), (1, 0.125), (3, None))
 _CHEAP_WORK, _NEEDED_WORK, _ASKED_WORK = 5e6, 6e7, 2e9
 _OVERHEAD = 8000  # of a probe, in samples
 _MOST_PROBES = 1024
+_SPIN_COST = 3  # of a probe of Q + iU, over that of a scalar
+_LEAK_PROBES = 64
 _LEAST_UNFORECAST = 4  # probes of a row whose error has no forecast
 
 
@@ -97,27 +99,26 @@ class _Prober:
 
     def _shortfall(self, row: Row, probes: RowProbes) -> tuple[float, bool]:
         """How many times its probes so far a row needs, and whether on the samples."""
-        cost, most, on_samples = self.root.size + _OVERHEAD, 1.0, False
+        cost = (self.root.size + _OVERHEAD) * (1 if self.scalar else _SPIN_COST)
+        cheap = _ASKED_WORK / cost if self.precision else min(_CHEAP_WORK / cost, _MOST_PROBES)
+        needed, most, on_samples = min(_NEEDED_WORK / cost, _MOST_PROBES), 1.0, False
+        if min(row.mean.shape[:2]) > 1:
+            # The leak of E into B has no ideal part, so a probe scatters as much as the leak does.
+            most = max(most, min(_LEAK_PROBES, int(needed)) / probes.all.count)
         for spectrum, (allowance, share) in zip(
             reference_spectra(self.geometry), _GOALS, strict=True
         ):
-            work = _ASKED_WORK if self.precision else min(_CHEAP_WORK, _MOST_PROBES * cost)
-            goals = [(0, allowance * (self.precision or DEFAULT_PRECISION), work)]
-            # For polarisation, the second component is the leak of E into B.
-            for component in range(min(row.mean.shape[:2]) if share else 0):
-                error_bar = np.sqrt(row.scatter(spectrum, component))
-                goals.append((component, share * error_bar, min(_NEEDED_WORK, _MOST_PROBES * cost)))
-            for component, target, work in goals:
-                spectra = np.zeros(row.mean.shape)
-                spectra[component, component] = spectrum
-                allowed, variances = (
-                    (target * np.vdot(row.mean, spectra)) ** 2,
-                    row.variances(spectra),
-                )
+            spectra = np.zeros(row.mean.shape)
+            spectra[0, 0] = spectrum
+            size, variances = np.vdot(row.mean, spectra), row.variances(spectra)
+            goals = [(allowance * (self.precision or DEFAULT_PRECISION), cheap)]
+            goals += [(share * np.sqrt(row.scatter(spectrum)), needed)] if share else []
+            for target, limit in goals:
+                allowed = (target * size) ** 2
                 in_tail = variances[-1] > max(variances[0], allowed / 2)
                 count = (probes.on_samples if in_tail else probes.all).count
-                if sum(variances) > allowed > 0 and count + 1 <= work / cost:
-                    most = max(most, min(sum(variances) / allowed, work / cost / count))
+                if sum(variances) > allowed > 0 and count + 1 <= limit:
+                    most = max(most, min(sum(variances) / allowed, limit / count))
                     on_samples |= in_tail
         return most, on_samples
 

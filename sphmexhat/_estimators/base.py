@@ -11,8 +11,6 @@ from numpy.typing import ArrayLike
 
 from .._base.arrays import Array, ratio
 from .._base.errors import warn
-from .._base.limits import require_memory
-from .._base.progress import tracker
 from .._base.samples import check_number
 from .._base.types import (
     MapLike,
@@ -25,13 +23,15 @@ from .._results.fit import Fit
 from .._results.simulation import Simulation
 from .._results.spectrum import Spectrum
 from .._runs.parallel import Run
+from .anisotropy import Boost, Modulation, simulate_distorted
 from .debias import debias
 from .errors import warn_if_imprecise
+from .filtered import filtered_outputs
 from .fit import fit_spectrum
 from .measure import measure
 from .options import documented
 from .pipeline import Pipeline
-from .simulate import Observation, simulate
+from .simulate import Observation
 
 
 class Estimator:
@@ -92,19 +92,7 @@ class Estimator:
 
     def filtered(self, data: MapLike) -> np.ma.MaskedArray:
         """[scale, ...]: the filtered data S, masked in the gaps. S is of order epsilon."""
-        samples = self.pipeline.load_maps(data)
-        pipeline = self.pipeline.with_gaps(samples)
-        operator = pipeline.bank.filters[0]
-        size = len(operator.scales) * samples[0].values.size
-        require_memory(18 * size, "keeping every filtered field", "ask for fewer scales")
-        field = pipeline.prepare(samples)[0]
-        values, gaps = [], []
-        for scale in tracker(pipeline.progress, "filtering")(operator.scales):
-            factors = operator.factors(scale, on_samples=True)
-            s = np.multiply(operator.filtered(field, scale, factors), field.amplitude, dtype=float)
-            values.append(pipeline.unflatten(s))
-            gaps.append(pipeline.unflatten(factors.gain == 0))
-        return np.ma.masked_array(values, gaps)
+        return filtered_outputs(self.pipeline, data)[0]
 
     def theory(self, model: ModelLike, *, cross: bool = False, observed: bool = False) -> Array:
         """[scale]: a model spectrum through the filter and the beam's weights, with no mask.
@@ -125,7 +113,7 @@ class Estimator:
         to 0.003. See `window_precision`.
         """
         if precision is not None:
-            self.pipeline.window_store.refine(check_number(precision, "precision", 1e-5, 1))
+            self.pipeline.refine_windows(precision)
             if (reached := np.nanmax(self.window_precision())) > precision:
                 warn(f"the windows reached a precision of {reached:.2g}, not {precision:g}")
         return self.pipeline.statistic(cross).windows
@@ -192,6 +180,8 @@ class Estimator:
         noise: NoiseLike | None = None,
         cross: bool = False,
         other_noise: NoiseLike | None = None,
+        modulation: Modulation | None = None,
+        boost: Boost | None = None,
         executor: Executor | None = None,
         worker_threads: int = 1,
         checkpoint: PathLike | None = None,
@@ -206,6 +196,8 @@ class Estimator:
             Added to each realisation, then treated as in a call.
         cross
             Measure the cross-spectrum of two copies, each with its own beam and noise.
+        modulation, boost
+            On the sky: a `Modulation` and a `Boost` of each realisation.
         executor
             Any `concurrent.futures.Executor`. Each task uses `worker_threads` threads.
         checkpoint
@@ -214,7 +206,8 @@ class Estimator:
         pipeline = self.pipeline
         noises = pipeline.noises(noise, other_noise, cross)
         run = Run(count, seed, executor, worker_threads, checkpoint, pipeline.progress)
-        return simulate(Observation.of(pipeline, model, noises, cross), run)
+        job = Observation.of(pipeline, model, noises, cross)
+        return simulate_distorted(job, run, modulation, boost)
 
     def fit(
         self,

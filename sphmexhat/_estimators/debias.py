@@ -155,6 +155,8 @@ def debias(pipeline: Pipeline, spectrum: Spectrum, theory: ModelLike | None) -> 
     """
     if isinstance(spectrum, Spectrum) and spectrum.bias is not None:
         raise InputError("this spectrum is already debiased or corrected: pass the original")
+    if pipeline.that_measured(spectrum).statistic().decoupled:
+        return replace(spectrum, meta={**spectrum.meta, "debiased": True})
     found = _Correction(pipeline, spectrum, theory)
     statistic, windows, model = found.statistic, np.nan_to_num(found.windows), found.model
     mixing = _mixing(statistic, found.windows, model.values)

@@ -32,7 +32,9 @@ def _recorded_noise(statistic: Statistic, spectrum: Spectrum) -> NoiseMoments:
     noise = NoiseMoments.zeros(*norm.shape[1:])
     if spectrum.noise is not None:
         noise.mean[:] = autos(norm) * spectrum.noise.reshape(-1, statistic.k.size)[: len(norm)]
-    if (uneven := spectrum.meta.get("noise_unevenness")) is not None:
+    if (uneven := spectrum.meta.get("noise_unevenness")) is not None and len(
+        statistic.components.pairs
+    ) == 1:
         *shifts, spread = np.array(uneven, float)
         noise.shift[[0, -1]], noise.spread[0, -1] = shifts * norm[0, -1], spread * norm[0, -1] ** 2
     return noise
@@ -87,6 +89,13 @@ class ModelErrors:
         """By counting modes. `power` is the mean measurement, if it is not the model's own."""
         power = self.windows @ model if power is None else power
         return self.statistic.model_covariance(model, power, self.noise)
+
+    def best(self, model: Array, anchor: Array) -> tuple[Array, bool]:
+        """For a fit: the covariance, and whether even its small eigenvalues are to be trusted."""
+        if self.statistic.decoupled:
+            return self.counted(model), False
+        found = self.exact(model, anchor)
+        return found.matrix, found.whole
 
     def exact(self, model: Array, anchor: Array, power: Array | None = None) -> ExactCovariance:
         statistic = self.statistic

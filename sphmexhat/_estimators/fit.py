@@ -106,8 +106,7 @@ def fit_spectrum(
                 if template is None
                 else np.ldexp(template, doublings)
             )
-            found = errors.exact(values, anchor)
-            matrix, precise = found.matrix, found.whole
+            matrix, precise = errors.best(values, anchor)
         matrix = matrix + np.diag(statistic.window_error(values) ** 2)
         return fitting.Spread(matrix[np.ix_(use, use)], precise)
 

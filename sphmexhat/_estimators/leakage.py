@@ -23,11 +23,44 @@ def _mostly_gaps(operator: MaskedFilter, reliable: Array) -> bool:
     return bool(np.median(operator.density[reliable]) < _LEAST_DENSITY * typical)
 
 
-def warn_of_leakage(statistic: Statistic, found: Measurement, spectrum: Spectrum) -> None:
-    """For the first field of the map: the temperature, if there is one."""
-    operator, last = statistic.bank.filters[0], len(statistic.components.sources) * statistic.cross
-    if operator.geometry.spin:
+def _warn_of_e_in_b(statistic: Statistic, found: Measurement, spectrum: Spectrum) -> None:
+    components, operator = statistic.components, statistic.bank.filters[-1]
+    power, error, reliable = (
+        dict(zip(components.names, np.split(values, len(components.names)), strict=True))
+        for values in (spectrum.power, spectrum.error, spectrum.reliable)
+    )
+    if statistic.decoupled:
+        b = components.sources.index("B")
+        own = found.moments[b, b] / statistic.norms(np.ones(statistic.beams.shape))[b, b]
+        pseudo = np.interp(statistic.k, statistic.geometry.modes, found.spectra[b])
+        if (
+            spectrum.meta["errors"] != "exact"
+            and (reliable["BB"] & (own < pseudo / 2)).mean() > 0.3
+        ):
+            warn(
+                "the gaps and edges leak more E into B than B and its noise hold. The bands are "
+                "unbiased, but the quick errors of BB are too small: ask for exact_errors=True "
+                "(--exact-errors), or take them from simulations"
+            )
         return
+    # The leak follows the mask's second derivative, as a fit to its windows shows.
+    leak = 0.4 * np.abs(operator.roughness * operator.geometry.sigma**4) ** 0.75 * power["EE"]
+    if (leaking := reliable["BB"] & (leak > error["BB"])).any():
+        warn(
+            "the gaps and edges leak E into B, by more than the error bars of BB at about "
+            f"{leaking.sum()} of {leaking.size} scales: {_REMEDY}; purity= (--purity) lessens it"
+        )
+
+
+def warn_of_leakage(statistic: Statistic, found: Measurement, spectrum: Spectrum) -> None:
+    if statistic.bank.spins[-1]:
+        _warn_of_e_in_b(statistic, found, spectrum)
+    if not (statistic.bank.spins[0] or statistic.decoupled):
+        _warn_of_scalar(statistic, found, spectrum)
+
+
+def _warn_of_scalar(statistic: Statistic, found: Measurement, spectrum: Spectrum) -> None:
+    operator, last = statistic.bank.filters[0], len(statistic.components.sources) * statistic.cross
     rows = slice(statistic.k.size)
     power, error, reliable = spectrum.power[rows], spectrum.error[rows], spectrum.reliable[rows]
     observed = np.sqrt(found.spectra[0]) * np.sqrt(found.spectra[last])

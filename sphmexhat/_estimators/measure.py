@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.arrays import Array
 from .._base.progress import tracker
 from .._base.samples import Samples
 from .._base.types import ModelLike, NoiseLike
@@ -26,13 +27,22 @@ def _for_later(statistic: Statistic, found: Measurement, noisy: bool) -> dict[st
     meta: dict[str, Any] = {}
     if statistic.cross:
         meta["excess_power"] = statistic.excess(found.moments)
-    if noisy and len(statistic.components.pairs) == 1:
+    if noisy:
         norm, noise = statistic.norm[0, -1], found.noise
         meta["noise_unevenness"] = [*noise.shift[[0, -1]] / norm, noise.spread[0, -1] / norm**2]
     if found.spectra_measured and not (noisy or statistic.cross):
         summaries = [smooth_spectra.summary(statistic.geometry, one) for one in found.spectra]
         meta["masked_spectrum"] = np.squeeze(summaries)
     return plain(meta)
+
+
+def _levels(statistic: Statistic, model: Array, power: Array) -> Array:
+    """The mean power that the errors rest on: the theory's, but for B whatever E has leaked too."""
+    theory, outputs = statistic.passband @ model, statistic.components.outputs
+    is_b = np.repeat(
+        [outputs[i].part * outputs[j].part for i, j in statistic.components.pairs], statistic.k.size
+    )
+    return np.where(is_b * (not statistic.decoupled), np.maximum(theory, power), theory)
 
 
 def _is_uneven(found: Measurement) -> bool:
@@ -69,10 +79,15 @@ def measure(
     error = np.sqrt(covariance.diagonal())
     if model is not None and check_theory(pipeline, cross, power, error, model):
         own = statistic.with_excess(found.noise, statistic.excess(found.moments))
-        covariance = statistic.model_covariance(model, statistic.passband @ model, own)
+        covariance = statistic.model_covariance(model, _levels(statistic, model, power), own)
         errors_from = "theory"
+    offset, blur = statistic.calibration(
+        found if model is None or errors_from == "data" else model, noises
+    )
+    power, covariance = power - offset, covariance + np.diag(blur**2)
     check_data(pipeline, samples, fields, autos(found.moments))
     meta = {**pipeline.meta, "cross": cross, "unit_known": unit is not None, "debiased": False}
+    meta |= pipeline.describe_data(samples) | pipeline.row_names(cross)
     meta |= {"errors": "counted", "errors_from": errors_from}
     if noises:
         meta["noise_digest"] = pipeline.remember(noises)
@@ -91,9 +106,9 @@ def measure(
         theory=None if model is None else statistic.passband @ model,
         noise=subtracted if noises and not cross else None,
     )
-    if debias:
+    if debias and not statistic.decoupled:
         return divide_out_bias(pipeline, spectrum, theory)
     if exact_errors or (exact_errors is None and _is_uneven(found)):
         spectrum = with_exact_errors(pipeline, spectrum, theory)
     warn_of_leakage(statistic, found, spectrum)
-    return spectrum
+    return divide_out_bias(pipeline, spectrum, theory) if debias else spectrum

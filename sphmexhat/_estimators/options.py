@@ -33,6 +33,9 @@ nside
     That of the maps. It is needed only where there is no map or mask to take it from.
 sigma, ell
     The scales, as angles or as multipoles. The default suits the pixels, beam and mask.
+bands
+    In their place, narrow bands: a width, from l = 2, or a list of edges. The result's `dl` is
+    then the mean D_l of each band, and needs no debiasing.
 fwhm, beam
     The map's beam, as an angle or as B_l (an array or a path).
 other_fwhm, other_beam
@@ -54,6 +57,36 @@ engine
     "fast", or "healpy" for the paper's recipe written out with `healpy.smoothing`.
 threads
     By default all usable cores, capped by OMP_NUM_THREADS.
+""",
+    "pol": """
+pol_mask
+    The weights of Q and U, if they differ from those of the temperature.
+convention
+    The sign of U: "cosmo", as in HEALPix, Planck and WMAP, or "iau". It overrides a file's
+    POLCCONV. Without either it is "cosmo", and the result says that this was assumed.
+purity
+    Weight the means of E and B away from the gaps, by the smoothed mask to this power. At 8 to 32
+    it trades a fifth of the sky or so for a far smaller leak of E into B.
+nside, sigma, ell, bands, pixwin, nest, unit, iter, threads
+    As in `SkyEstimator`.
+fwhm, beam, other_fwhm, other_beam
+    The beams of the map and of a second map. A `beam` is one B_l for all, a file, or the columns
+    of `healpy.gauss_beam(pol=True)`.
+remove_dipole
+    Fit the temperature's dipole on the kept pixels, and subtract it.
+""",
+    "pol call": """
+other
+    A second I, Q and U, for cross-spectra. TE then differs from ET.
+noise, other_noise
+    Such as {"T": "30 uK arcmin", "P": "42 uK arcmin"}: each is a variance, a map of it, a level
+    or an N_l. "P" is that of Q and of U alike, and "Q" and "U" may take its place.
+theory
+    "planck", a file, a dictionary by name, or rows in healpy's order: TT, EE, BB, TE (EB, TB).
+debias
+    Remove the mask's bias, and with it the leak of E into B. The errors are then exact.
+exact_errors
+    Give the exact errors under this mask, not the quick ones from counting modes. It is slower.
 """,
     "grid": """
 k, sigma

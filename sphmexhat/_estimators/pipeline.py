@@ -13,7 +13,7 @@ import numpy as np
 
 from .._base.arrays import Array, digest
 from .._base.errors import InputError
-from .._base.samples import Samples, as_samples, as_weights, either
+from .._base.samples import Samples, as_samples, as_weights, check_number, either
 from .._base.types import MapLike, ModelLike, NoiseLike
 from .._base.units import NONE, Unit
 from .._base.version import __version__
@@ -77,8 +77,8 @@ class Pipeline(ABC):
         self._check_beams()
 
     def __getstate__(self) -> dict[str, Any]:
-        cached = ("meta", "window_store", "_statistics", "_narrowed", "_covariances", "_noises")
-        return {name: value for name, value in vars(self).items() if name not in cached}
+        work = {n for n in vars(self) if isinstance(getattr(type(self), n, None), cached_property)}
+        return {name: value for name, value in vars(self).items() if name not in work}
 
     def _check_beams(self) -> None:
         passband = self.geometry.passband
@@ -100,6 +100,10 @@ class Pipeline(ABC):
     @cached_property
     def window_store(self) -> WindowStore:
         return WindowStore(self.bank, self.progress)
+
+    def refine_windows(self, precision: float) -> None:
+        """From now on, use windows of this relative precision."""
+        self.window_store.refine(check_number(precision, "precision", 1e-5, 1))
 
     @cached_property
     def _statistics(self) -> dict[bool, Statistic]:
@@ -206,9 +210,18 @@ class Pipeline(ABC):
         statistic = self.statistic(cross)
         return np.tile(statistic.k, len(statistic.components.pairs))
 
+    def row_names(self, cross: bool = False) -> dict[str, Any]:
+        """What a result's meta says of its rows, if they are those of several spectra in turn."""
+        names = self.statistic(cross).components.names
+        return {"components": names} if len(names) > 1 else {}
+
     def row_sigma(self, cross: bool = False) -> u.Quantity:
         """The width of each of a result's rows."""
         return np.tile(self.sigma, len(self.statistic(cross).components.pairs))
+
+    def describe_data(self, samples: Sequence[Samples]) -> dict[str, Any]:
+        """What a result's meta says of how the data were read."""
+        return {}
 
     # Units
 
@@ -228,10 +241,14 @@ class Pipeline(ABC):
 
     def load_maps(self, data: MapLike, other: MapLike | None = None) -> list[Samples]:
         """The fields of one map, or of two in turn, in the estimator's unit."""
-        a = self.load(data, "the data").to(self.unit, "the data")
+        first = self.load(data, "the data")
         if other is None:
-            return [a]
-        b = self.load(other, "other")
+            return [first.to(self.unit, "the data")]
+        return self.in_common_unit(first, self.load(other, "other"))
+
+    def in_common_unit(self, a: Samples, b: Samples) -> list[Samples]:
+        """The same field of two maps: in the estimator's unit, or the first's, if both can be."""
+        a = a.to(self.unit, "the data")
         if a.unit is None or b.unit is None or b.unit.is_equivalent(a.unit):
             b = b.to(a.unit, "other")
             a = a.to(b.unit, "the data")
@@ -254,7 +271,10 @@ class Pipeline(ABC):
         unit = self.power_unit(self.unit, self.unit) if unit is None else unit
         table, passband = self.load_model(model).to(unit, "the theory"), self.statistic().passband
         windows = None if windows is None else windows[: len(passband)]
-        return tabulated(table, self.geometry.modes, self.row_sigma(), passband, windows)
+        return tabulated(table, self.geometry.modes, self._name_rows, passband, windows)
+
+    def _name_rows(self, rows: Array) -> str:
+        return f"sigma = {self.sigma[np.flatnonzero(rows) % self.sigma.size].min():.4g}"
 
     # Noise
 

@@ -16,6 +16,22 @@ from .._runs.parallel import Run
 from .pipeline import Pipeline
 
 
+def _check_coherence(statistic: Statistic, spectra: Array) -> None:
+    components = statistic.components
+    for name, (a, b), values in zip(
+        components.model_names, components.source_pairs, spectra, strict=True
+    ):
+        if (
+            bad := np.flatnonzero(
+                np.abs(values) > 1.001 * np.sqrt(spectra[a]) * np.sqrt(spectra[b])
+            )
+        ).size:
+            raise InputError(
+                f"the theory's {name} at l = {bad[0]} exceeds the root of {name[0] * 2} times "
+                f"{name[1] * 2}, which no sky can: check the order of its spectra"
+            )
+
+
 @dataclass(frozen=True)
 class Observation:
     """A job: draws fields as the instrument sees them, and gives their reported moments."""
@@ -29,14 +45,17 @@ class Observation:
     def of(
         cls, pipeline: Pipeline, model: ModelLike, noises: list[Noise], cross: bool
     ) -> "Observation":
-        values, geometry = pipeline.model(model), pipeline.geometry
-        if (values[geometry.lowest_mode :] < 0).any():
+        values, geometry = pipeline.model(model).astype(float), pipeline.geometry
+        statistic, count = pipeline.statistic(cross), len(pipeline.statistic().components.sources)
+        spectra = values.reshape(-1, geometry.modes.size)
+        if (spectra[:count, geometry.lowest_mode :] < 0).any():
             raise InputError("the theory has negative power: only a positive one can be simulated")
-        values = np.maximum(values, 0)
+        spectra[:count] = np.maximum(spectra[:count], 0)
+        _check_coherence(statistic, spectra)
         gaps = pipeline.load_model(model).gaps
-        if gaps is not None and gaps[-1]:
+        if gaps is not None and (gaps := gaps[: geometry.modes.size])[-1]:
             last = np.flatnonzero(~gaps)[-1]
-            variance = geometry.multiplicity * pipeline.statistic(cross).observed(values)[0, -1]
+            variance = geometry.multiplicity * statistic.observed(values)[0, count * cross]
             if variance[last] * last > 0.01 * variance.sum():
                 warn(
                     f"the theory stops at {geometry.modes[last]:.5g}, so the simulations have no "
@@ -77,7 +96,11 @@ def simulate(job: Observation, run: Run) -> Simulation:
     """See `Estimator.simulate`."""
     pipeline, statistic, model, cross = job.pipeline, job.statistic, job.model, job.cross
     power, theory = statistic.power(run(job), job.noises), statistic.passband @ model
-    covariance = pipeline.exact_covariance(model, job.noises, cross).matrix
+    power -= statistic.calibration(model, job.noises).offset
+    if statistic.decoupled:
+        covariance = statistic.model_covariance(model, theory, statistic.noise(job.noises))
+    else:
+        covariance = pipeline.exact_covariance(model, job.noises, cross).matrix
     unit = pipeline.power_unit(pipeline.unit, pipeline.unit)
     return Simulation(
         sigma=pipeline.row_sigma(cross),
@@ -88,10 +111,11 @@ def simulate(job: Observation, run: Run) -> Simulation:
         unit=pipeline.volume_unit if unit is None else unit,
         meta={
             **pipeline.meta,
+            **pipeline.row_names(cross),
             "cross": cross,
             "seed": int(run.seed),
             "noise": bool(job.noises),
-            "errors": "exact",
+            "errors": "counted" if statistic.decoupled else "exact",
         },
         _expect=job.expected,
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -18,14 +19,18 @@ from .._base.skymap import SkyMap
 from .._base.types import (
     AngleLike,
     MapLike,
+    MapsLike,
     ModelLike,
     NoiseLike,
+    PathLike,
     SizeLike,
     UnitLike,
 )
+from .._results.many import ManySpectra
 from .._results.spectrum import Spectrum
 from . import sky_inputs as inputs
 from .base import Estimator
+from .many import measure_many
 from .options import ONE_OFF_CACHE, documented, options_in, split_options
 from .sky_pipeline import SkyPipeline
 
@@ -63,6 +68,7 @@ class SkyEstimator(Estimator):
         nside: int | None = None,
         sigma: AngleLike | None = None,
         ell: ArrayLike | None = None,
+        bands: int | ArrayLike | None = None,
         fwhm: AngleLike | None = None,
         beam: MapLike | None = None,
         other_fwhm: AngleLike | None = None,
@@ -89,6 +95,31 @@ class SkyEstimator(Estimator):
     def debias(self, spectrum: Spectrum, cl: ModelLike | None = None) -> Spectrum:
         """The spectrum with the mask's bias divided out. Without `cl`, it is inferred."""
         return super().debias(spectrum, cl)
+
+    def measure_many(
+        self,
+        maps: MapsLike,
+        *,
+        noise: NoiseLike | None = None,
+        theory: ModelLike | None = None,
+        debias: bool = False,
+        executor: Executor | None = None,
+        worker_threads: int = 1,
+        checkpoint: PathLike | None = None,
+    ) -> ManySpectra:
+        """Measure many maps, each read where it is measured, and one at a time.
+
+        Parameters
+        ----------
+        maps
+            A list of arrays or paths, or a pattern such as "sims/*.fits". A tuple (signal, noise)
+            of maps, lists or patterns stands for their sums. A bad map is named and left out.
+        noise, theory, debias
+            As in a call.
+        executor, worker_threads, checkpoint
+            As in `simulate`. A checkpoint measures only the maps that are new or have changed.
+        """
+        return measure_many(self.pipeline, **options_in(locals()))
 
     def plot_filtered(self, sky: MapLike, *, ax: Any = None) -> Figure:
         """Plot the filtered maps in Mollweide projection. `ax` lists one Axes a scale."""
@@ -144,6 +175,7 @@ def sky_spectrum(
     nside: int | None = None,
     sigma: AngleLike | None = None,
     ell: ArrayLike | None = None,
+    bands: int | ArrayLike | None = None,
     fwhm: AngleLike | None = None,
     beam: MapLike | None = None,
     other_fwhm: AngleLike | None = None,

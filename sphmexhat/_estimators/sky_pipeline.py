@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, Literal, cast
 
 import astropy.units as u
@@ -27,13 +28,18 @@ from .._base.units import Unit, factor, parse_unit
 from .._core.filters import FilterBank
 from .._core.noise import Noise
 from .._core.operator import MaskedFilter
-from .._core.statistic import LEAST_BEAM
+from .._core.statistic import LEAST_BEAM, Statistic
 from .._geometry.sky import beams
+from .._geometry.sky.band_powers import BandPowers
+from .._geometry.sky.bands import Bands
+from .._geometry.sky.coupling import centres
 from .._geometry.sky.geometry import SkyGeometry
+from .._geometry.sky.high_pass import ladder_for_bands, width_at
 from .._geometry.sky.literal import LiteralFilter
 from .._geometry.sky.sphere import Sphere
 from .._io.models import sky_model
 from . import sky_inputs as inputs
+from .band_edges import band_edges
 from .pipeline import Pipeline
 from .templates import describe_templates, load_templates
 
@@ -41,7 +47,7 @@ _SINGLE_PRECISION_FROM = 256  # nside
 _WIDEST = 20.0  # degrees, in the default ladder
 
 
-def _default_sigma(sky: SkyGeometry, transfer: Array) -> Array:
+def _default_sigma(sky: Sphere, transfer: Array) -> Array:
     """Degrees, widest first: from what the footprint holds down to the pixel or the beam."""
     power = np.abs(transfer[0] * transfer[1])
     last = max(2, np.flatnonzero(power >= 2 * LEAST_BEAM * power.max()).max())
@@ -50,11 +56,11 @@ def _default_sigma(sky: SkyGeometry, transfer: Array) -> Array:
     return np.array([float(f"{s:.2g}") for s in np.degrees(1 / ladder(1 / widest, 1 / narrowest))])
 
 
-def _check_memory(nside: int, sigma: Array | None, itemsize: int, iterations: int) -> float:
+def _check_memory(nside: int, sigma: Array | None, itemsize: int, whole: int | bool) -> float:
     """Bytes for weights, the weighted map, and the narrowest scale's fields and coefficients."""
     pixels = 3.0 if sigma is None else math.radians(sigma.min()) / healpix.pixel_size(nside)
-    sites = 1.0 if iterations else min(1, (7 / pixels) ** 2)
-    modes = 1.0 if iterations else min(1, (1.8 / pixels) ** 2)
+    sites = 1.0 if whole else min(1, (7 / pixels) ** 2)
+    modes = 1.0 if whole else min(1, (1.8 / pixels) ** 2)
     needed = 12 * nside**2 * itemsize * (2 + 5 * sites + 6.5 * modes)
     require_memory(needed, f"a spectrum at nside {nside}", "use wider scales or a lower nside")
     return needed
@@ -63,6 +69,8 @@ def _check_memory(nside: int, sigma: Array | None, itemsize: int, iterations: in
 class SkyPipeline(Pipeline):
     """The arguments are those of `SkyEstimator`."""
 
+    _MEMORY = 1  # what a job needs, over that of one scalar field
+
     def __init__(
         self,
         mask: MapLike | None = None,
@@ -70,6 +78,7 @@ class SkyPipeline(Pipeline):
         nside: int | None = None,
         sigma: AngleLike | None = None,
         ell: ArrayLike | None = None,
+        bands: int | ArrayLike | None = None,
         fwhm: AngleLike | None = None,
         beam: MapLike | None = None,
         other_fwhm: AngleLike | None = None,
@@ -93,7 +102,9 @@ class SkyPipeline(Pipeline):
         self.nest, self.frame = nest, loaded.frame
         nside, lmax = loaded.nside, 3 * loaded.nside - 1
         dtype = np.dtype("f4" if nside >= _SINGLE_PRECISION_FROM and not iterations else "f8")
-        needed = _check_memory(nside, degrees, dtype.itemsize, iterations)
+        needed = _check_memory(
+            nside, degrees, dtype.itemsize * self._MEMORY, iterations or bands is not None
+        )
         options = {
             **inputs.load_beam(fwhm, beam, lmax),
             **inputs.load_beam(other_fwhm, other_beam, lmax, "other_"),
@@ -104,7 +115,6 @@ class SkyPipeline(Pipeline):
             "iter": iterations,
             "engine": engine,
         }
-        transfer = beams.transfer(options)
         fitted, gaps = load_templates(templates, lambda x, name: self._load_at(nside, x, name), 1)
         sky = SkyGeometry(
             as_weights(loaded, gaps, dtype),
@@ -117,19 +127,65 @@ class SkyPipeline(Pipeline):
             templates=fitted,
         )
         options |= describe_templates(sky)
-        degrees = _default_sigma(sky, transfer) if degrees is None else degrees
-        sky.sigma = np.radians(degrees)
-        size = min(len(options[name] or sky.modes) for name in ("beam", "other_beam"))
+        skies, transfer = self._fields(sky, options)
+        if bands is None:
+            smallest = min(skies, key=lambda one: one.f_sky)
+            degrees = _default_sigma(smallest, transfer[:, 0]) if degrees is None else degrees
+            widths, options["bands"] = np.radians(degrees), None
+        else:
+            if degrees is not None or iterations:
+                raise InputError(
+                    "bands take the place of sigma and ell, and have no iter or healpy engine: "
+                    "leave those out"
+                )
+            edges, widths = band_edges(bands, transfer), ladder_for_bands(nside)
+            degrees, options["bands"] = np.degrees(width_at(centres(edges), widths)), edges.tolist()
+        for one in skies:
+            one.sigma = widths
+        kind, budget = LiteralFilter if literal else MaskedFilter, cache_budget(cache, needed)
+        shares = np.array([1 + one.spin for one in skies]) / sum(1 + one.spin for one in skies)
+        bank = FilterBank(
+            *(kind(one, budget * share) for one, share in zip(skies, shares, strict=True))
+        )
+        super().__init__(
+            bank, transfer, degrees * u.deg, options, unit=parse_unit(unit), progress=progress
+        )
+
+    def _fields(self, sky: SkyGeometry, options: dict[str, Any]) -> tuple[list[Sphere], Array]:
+        """The geometry of each field of a map, and the transfer [map, field, l]."""
+        return [sky], beams.transfer(options)[:, None]
+
+    def _check_beams(self) -> None:
+        if self.edges is not None:  # they end where the beam does
+            return
+        sky = self.geometry
+        size = min(len(self.options[name] or sky.modes) for name in ("beam", "other_beam"))
         if (short := sky.passband[:, size:].sum(axis=1) > 1e-4 * sky.filter_power).any():
             raise InputError(
-                f"the beam stops at l = {size - 1}, short of what sigma = {degrees[short].min():g} "
-                f"deg needs: extend it to l = {lmax}, or drop that scale"
+                f"the beam stops at l = {size - 1}, short of what {self._name_rows(short)} "
+                f"needs: extend it to l = {sky.modes.size - 1}, or drop that scale"
             )
-        operator = (LiteralFilter if literal else MaskedFilter)(sky, cache_budget(cache, needed))
-        super().__init__(
-            FilterBank(operator), transfer[:, None], degrees * u.deg, options,
-            unit=parse_unit(unit), progress=progress,
-        )  # fmt: skip
+        super()._check_beams()
+
+    @property
+    def edges(self) -> Array | None:
+        """Those of the bands, if there are any."""
+        return None if self.options["bands"] is None else np.array(self.options["bands"])
+
+    @cached_property
+    def _bands(self) -> Bands:
+        return Bands(self.bank, np.array(self.options["bands"]))
+
+    def _new_statistic(self, cross: bool) -> Statistic:
+        if self.edges is None:
+            return super()._new_statistic(cross)
+        return BandPowers(self.bank, self.transfer, cross, self._bands)
+
+    def _name_rows(self, rows: Array) -> str:
+        if self.edges is None:
+            return super()._name_rows(rows)
+        last = np.resize(self.edges[1:], rows.size)[rows].min() - 1
+        return f"the band up to l = {last}"
 
     @property
     def geometry(self) -> SkyGeometry:

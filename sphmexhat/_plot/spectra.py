@@ -112,9 +112,13 @@ def _legend(ax: Axes, entries: dict[str, Any]) -> None:
 
 def plot_chart(chart: Chart, ax: Axes | None) -> Axes:
     """The points, over a panel of residuals if they have a theory, and one for any asymmetry."""
-    first = chart.series[0]
-    panels = _panels(ax, (first.theory is not None) + (chart.asymmetry is not None))
-    main = panels[0]
+    extra = (chart.series[0].theory is not None) + (chart.asymmetry is not None)
+    return draw_chart(chart, _panels(ax, extra))
+
+
+def draw_chart(chart: Chart, panels: list[Axes]) -> Axes:
+    """`plot_chart`, on panels that are already there."""
+    first, main = chart.series[0], panels[0]
     entries: dict[str, Any] = {}
     for number, s in enumerate(chart.series, len(main.containers) // 2):
         style = _style(number) | ({} if s.extent is None else {"markersize": 3.5})

@@ -1,7 +1,7 @@
 """The result of a fit."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from astropy.table import Table
@@ -13,10 +13,12 @@ from .base import Result
 from .figures import chart_of
 from .header import describe
 from .nested import as_record, from_record
+from .polarisation import charts_of
 from .spectrum import Spectrum
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,8 +91,9 @@ class Fit(Result):
             return quality + pivot
         return f"{describe(self.spectrum.meta, self.spectrum.unit)}\n{quality}{pivot}"
 
-    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Plot the spectrum with the fitted model, and the residuals."""
+    def plot(self, *, ax: Any = None) -> "Axes | Figure":
+        """Plot the spectrum with the fitted model, and the residuals; polarisation as panels."""
+        from .._plot.panels import plot_panels
         from .._plot.spectra import plot_chart
 
         if (spectrum := self.spectrum) is None:
@@ -99,5 +102,11 @@ class Fit(Result):
         found = zip(self.names, self.parameters, self.errors, strict=True)
         title = ", ".join(f"{name} = {value:.4g} ± {error:.2g}" for name, value, error in found)
         title += f"; χ² = {self.chi2:.3g} for {self.dof} dof"
+        if "components" in spectrum.meta:
+            plain = np.array(spectrum.meta.get("plain_power", spectrum.power), float)
+            charts = charts_of(spectrum, self.expected + spectrum.power - plain)
+            figure = plot_panels([replace(chart, theory_label="fit") for chart in charts], ax)
+            figure.suptitle(title)
+            return figure
         chart = chart_of({"Mexican hat": spectrum}, model)
         return plot_chart(replace(chart, title=title, theory_label="fit"), ax)

@@ -32,7 +32,14 @@ def _sky(meta: Meta) -> list[str]:
     first, second = (_one_beam(meta, prefix) for prefix in ("", "other_"))
     beam = f"beam {first or 'none'}" + (f" x {second}" if second else "")
     window = "pixel window" if meta["pixwin"] else "no pixel window"
-    return [f"nside {meta['nside']}", f"f_sky {_share(meta['f_sky'])}", beam, window]
+    parts = [f"nside {meta['nside']}", f"f_sky {_share(meta['f_sky'])}", beam, window]
+    if "components" in meta and meta["pol_f_sky"] != meta["f_sky"]:
+        parts[1] += f" (polarisation {meta['pol_f_sky']:.3g})"
+    if meta.get("purity"):
+        parts.append(f"purity {meta['purity']:g}")
+    if "sign_of_u" in meta:
+        parts.append(f"sign of U {meta['sign_of_u']}")
+    return [meta["spectrum"], *parts] if "spectrum" in meta else parts
 
 
 def _grid(meta: Meta) -> list[str]:
@@ -49,7 +56,7 @@ def _series(meta: Meta) -> list[str]:
 def _subtracted(meta: Meta) -> list[str]:
     noisy = bool(meta.get("noise")) or meta.get("noise_unevenness") is not None
     steps = {
-        "mean": True,
+        "mean": meta.get("stokes") != "QU",
         "dipole": meta.get("remove_dipole"),
         "templates": meta.get("templates") is not None,
         "noise": noisy and not meta.get("cross"),
@@ -76,7 +83,7 @@ def describe(meta: Meta, unit: Unit | None) -> str:
         parts.append(f"corrected for slope {slope:g}")
     if meta.get("errors") == "exact":
         parts.append("exact errors")
-    return f"{', '.join(parts)}; subtracted: {', '.join(_subtracted(meta))}"
+    return f"{', '.join(parts)}; subtracted: {', '.join(_subtracted(meta)) or 'nothing'}"
 
 
 def describe_all(metas: Sequence[Meta], unit: Unit | None) -> str:

@@ -7,24 +7,30 @@ import astropy.units as u
 import numpy as np
 
 from .._base.arrays import Array
-from .._base.types import ModelLike
 from .._base.units import Unit
 from .._core.models import tabulated
 from .._geometry.sky import beams
+from .._geometry.sky.coupling import band_means
 from .._geometry.sky.geometry import SkyGeometry
-from .._io.models import sky_model
+from .._geometry.sky.sphere import Sphere
+from .._geometry.sky.spin import SpinGeometry
+from .._io.models import polarised_model, sky_model
 
 
-def _full_sky(sigma: u.Quantity, meta: Mapping[str, Any]) -> SkyGeometry:
+def _full_sky(sigma: u.Quantity, meta: Mapping[str, Any], letter: str = "T") -> Sphere:
     weights = np.broadcast_to(1.0, 12 * meta["nside"] ** 2)
-    return SkyGeometry(weights, sigma.to_value(u.rad), meta["epsilon"], 1)
+    kind = SkyGeometry if letter == "T" else SpinGeometry
+    return kind(weights, sigma.to_value(u.rad), meta["epsilon"], 1)
 
 
 def passband(sigma: u.Quantity, meta: Mapping[str, Any]) -> Array:
     """[scale, l]: the windows that there would be without a mask."""
-    first, second = beams.transfer(meta)
-    weights = _full_sky(sigma, meta).passband * first * (second if meta["cross"] else first)
-    return weights / weights.sum(axis=1, keepdims=True)
+    first, second = (
+        np.sqrt(_full_sky(sigma, meta, letter).passband)
+        * beams.transfer(meta, letter != "T")[i * meta["cross"]]
+        for i, letter in enumerate(meta.get("spectrum", "TT"))
+    )
+    return first * second / (first * second).sum(axis=1, keepdims=True)
 
 
 def effective_ell(sigma: u.Quantity, meta: Mapping[str, Any]) -> Array:
@@ -34,21 +40,22 @@ def effective_ell(sigma: u.Quantity, meta: Mapping[str, Any]) -> Array:
     return np.sqrt(0.25 + 1 / (windows[:, 1:] @ (1 / (ell * (ell + 1))))) - 0.5
 
 
-def _band_means(k: Array, meta: Mapping[str, Any]) -> Array:
-    """[band, l]: from C_l to each band's mean D_l, as a C_l at the band's centre `k`."""
-    ell, edges = np.arange(3.0 * meta["nside"]), np.array(meta["bands"])[:, None]
-    inside = (edges[:-1] <= ell) & (ell < edges[1:])
-    return inside * ell * (ell + 1) / np.diff(edges, axis=0) / (k * (k + 1))[:, None]
-
-
 def filtered_theory(
-    model: ModelLike, sigma: u.Quantity, k: Array, meta: Mapping[str, Any], unit: Unit | None
+    model: Any, sigma: u.Quantity, meta: Mapping[str, Any], unit: Unit | None
 ) -> tuple[Array, Array]:
     """A model as it is measured without a mask [row], and as it is [l], with NaN in its gaps.
 
     Both are in the `unit` of the power, if that is known.
     """
     sky = _full_sky(sigma, meta)
-    windows = passband(sigma, meta) if meta.get("bands") is None else _band_means(k, meta)
-    table = sky_model(model, sky, meta["remove_dipole"]).to(unit, "the theory")
+    edges, name = meta.get("bands"), meta.get("spectrum")
+    windows = (
+        passband(sigma, meta) if edges is None else band_means(np.array(edges), sky.modes.size)
+    )
+    if name is None or getattr(model, "ndim", 0) == 1:
+        table = sky_model(model, sky, meta["remove_dipole"])
+    else:
+        own = "".join(sorted(name, key="TEB".index))
+        table = polarised_model(model, sky, [own], meta["remove_dipole"])
+    table = table.to(unit, "the theory")
     return windows @ tabulated(table, sky.modes, sigma, windows), table.filled(np.nan)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import astropy.units as u
 import numpy as np
@@ -80,16 +80,7 @@ class Simulation(Result):
 
     @classmethod
     def _from_stored(cls, table: Table) -> Self:
-        return cls(
-            sigma=table["sigma"].quantity,
-            k=np.array(table["ell" if table.meta["geometry"] == "sky" else "k"], float),
-            power=np.array(table["power"], float).reshape(len(table), -1).T,
-            theory=np.array(table["theory"], float),
-            error=np.array(table["error"], float),
-            unit=table["mean"].quantity.unit,
-            meta=dict(table.meta),
-            _expect=np.array(table["expected"], float).copy,
-        )
+        return cast(Self, simulation_from(table))
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Plot mean and scatter over their predictions."""
@@ -106,3 +97,17 @@ class Simulation(Result):
             ax,
             linear=self.meta.get("bands") is not None,
         )
+
+
+def simulation_from(table: Table) -> Simulation:
+    """The run whose rows a saved table holds."""
+    return Simulation(
+        sigma=table["sigma"].quantity,
+        k=np.array(table["ell" if table.meta["geometry"] == "sky" else "k"], float),
+        power=np.array(table["power"], float).reshape(len(table), -1).T,
+        theory=np.array(table["theory"], float),
+        error=np.array(table["error"], float),
+        unit=table["mean"].quantity.unit,
+        meta=dict(table.meta),
+        _expect=np.array(table["expected"], float).copy,
+    )

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import astropy.units as u
 import numpy as np
@@ -164,9 +164,16 @@ class Spectrum(Result):
         else:
             modes = np.diff(self.edges**2) * self.meta["f_sky"]
         bias = 1 if self.bias is None else self.bias
-        if self.meta["cross"]:
-            a, b = self.power + np.array(self.meta["excess_power"], float) / bias
-            return self._sky_only(np.sqrt((np.abs(a * b) + self.power**2) / modes))
+        if "field_power" in self.meta or self.meta["cross"]:
+            own = (
+                self.meta.get("field_power")
+                or self.power + np.array(self.meta["excess_power"], float) / bias
+            )
+            a, b = np.array(own, float)
+            shared = (
+                a if not self.meta["cross"] and len(set(self.meta["spectrum"])) == 1 else self.power
+            )
+            return self._sky_only(np.sqrt((np.abs(a * b) + shared**2) / modes))
         total = self.power if self.noise is None else self.power + self.noise / bias
         return self._sky_only(np.abs(total) * np.sqrt(2 / modes))
 
@@ -200,17 +207,7 @@ class Spectrum(Result):
 
     @classmethod
     def _from_stored(cls, table: Table) -> Self:
-        k, power = ("ell", "cl") if table.meta["geometry"] == "sky" else ("k", "power")
-        return cls(
-            sigma=table["sigma"].quantity,
-            k=np.array(table[k], float),
-            power=np.array(table[power], float),
-            covariance=np.array(table["covariance"], float).reshape(len(table), len(table)),
-            reliable=np.array(table["reliable"], bool),
-            unit=table[power].quantity.unit,
-            meta=dict(table.meta),
-            **{name: np.array(table[name], float) for name in OPTIONAL if name in table.colnames},
-        )
+        return cast(Self, spectrum_from(table))
 
     def _title(self) -> str:
         return describe(self.meta, self.unit)
@@ -233,7 +230,7 @@ class Spectrum(Result):
         elif np.shape(theory) != self.k.shape:
             if not self._on_sky:
                 raise InputError("theory needs one value a scale: pass estimator.theory(model)")
-            theory, cl = filtered_theory(theory, self.sigma, self.k, self.meta, known_unit(self))
+            theory, cl = filtered_theory(theory, self.sigma, self.meta, known_unit(self))
         return plot_chart(chart_of({label or "Mexican hat": self}, theory, cl), ax)
 
 
@@ -250,4 +247,19 @@ def divided(spectrum: Spectrum, bias: Array, **meta: Any) -> Spectrum:
         covariance=spectrum.covariance / np.outer(bias, bias),
         bias=bias if spectrum.bias is None else spectrum.bias * bias,
         meta={**spectrum.meta, **meta},
+    )
+
+
+def spectrum_from(table: Table) -> Spectrum:
+    """The spectrum whose rows a saved table holds."""
+    k, power = ("ell", "cl") if table.meta["geometry"] == "sky" else ("k", "power")
+    return Spectrum(
+        sigma=table["sigma"].quantity,
+        k=np.array(table[k], float),
+        power=np.array(table[power], float),
+        covariance=np.array(table["covariance"], float).reshape(len(table), len(table)),
+        reliable=np.array(table["reliable"], bool),
+        unit=table[power].quantity.unit,
+        meta=dict(table.meta),
+        **{name: np.array(table[name], float) for name in OPTIONAL if name in table.colnames},
     )

@@ -50,6 +50,7 @@ def compare_anafast(
     nside: int | None = None,
     sigma: AngleLike | None = None,
     ell: ArrayLike | None = None,
+    bands: int | ArrayLike | None = None,
     fwhm: AngleLike | None = None,
     beam: MapLike | None = None,
     other_fwhm: AngleLike | None = None,
@@ -160,7 +161,8 @@ def with_anafast(
     if given is not None:
         a, b = fields[0], fields[-1]
         own = sky.pseudo_spectrum(a.coefficients, b.coefficients) * a.amplitude * b.amplitude
-        _check_origin(power, windows @ own, kept)
+        reached = windows[:, len(a.coefficients) :].sum(axis=1) < 0.01 * windows.sum(axis=1)
+        _check_origin(power, windows @ own * reached, kept)
     curves = {"anafast_cl": cl}
     if call.get("theory") is not None:
         table = pipeline.load_model(call["theory"]).to(unit, "the theory")

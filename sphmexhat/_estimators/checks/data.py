@@ -27,7 +27,9 @@ def _fill_value(values: Array, beside: Array) -> tuple[float, float] | None:
         return None
     runner_up, top = np.argsort(counts)[-2:]
     share = counts[top] / values.size
-    if share < _LEAST_FILLED or counts[top] < 10 * counts[runner_up]:
+    rest = values[values != levels[top]]
+    is_apart = share < 0.5 and np.abs(rest - levels[top]).min() > 3 * rest.std()
+    if share < _LEAST_FILLED or not (is_apart or counts[top] >= 10 * counts[runner_up]):
         return None
     # In a map of sources or counts the least value is common too, but does not come in patches.
     is_patchy = np.mean(beside[values == levels[top]] == levels[top]) > (1 + share) / 2

@@ -23,6 +23,8 @@ def _tested_rows(statistic: Statistic) -> Array:
 
 def _mask_bias(statistic: Statistic, model: Array) -> Array:
     """[row]: roughly the size of the mask's fractional bias."""
+    if statistic.decoupled:
+        return np.zeros(statistic.is_auto.size)
     observed, biases = np.abs(statistic.observed(model)), []
     for i, j in statistic.components.pairs:
         operator = statistic.bank.filters[statistic.components.outputs[i].field]

@@ -11,7 +11,7 @@ from ..._base.arrays import Array
 from .pixwin import pixel_window
 
 
-def transfer(options: Mapping[str, Any]) -> Array:
+def transfer(options: Mapping[str, Any], polarised: bool = False) -> Array:
     """[map, l]: beam times pixel window for both maps, from the options in a result's meta.
 
     A tabulated beam is zero beyond its end. The second map has the first's, unless it has its own.
@@ -19,7 +19,10 @@ def transfer(options: Mapping[str, Any]) -> Array:
     size, beams = 3 * options["nside"], []
     own = options["other_fwhm_deg"] is not None or options["other_beam"] is not None
     for prefix in ("", "other_" * own):
-        beam, degrees = options[f"{prefix}beam"], options[f"{prefix}fwhm_deg"] or 0
-        beam = healpix.gauss_beam(math.radians(degrees), size - 1) if beam is None else beam
+        beam = options[f"{prefix}{'pol_' * polarised}beam"]
+        if beam is None:
+            fwhm = math.radians(options[f"{prefix}fwhm_deg"] or 0)
+            beam = healpix.gauss_beam(fwhm, size - 1, polarised)
         beams.append(np.pad(beam, (0, size - len(beam))))
-    return np.array(beams) * (pixel_window(options["nside"]) if options["pixwin"] else 1)
+    window = pixel_window(options["nside"], polarised=polarised) if options["pixwin"] else 1
+    return np.array(beams) * window

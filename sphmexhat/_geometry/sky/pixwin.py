@@ -35,7 +35,7 @@ def _moments(nside: int) -> Array:
     return moments
 
 
-def pixel_window(nside: int, *, lmax: int | None = None) -> Array:
+def pixel_window(nside: int, *, lmax: int | None = None, polarised: bool = False) -> Array:
     """The pixel window W_l, indexed from l = 0, computed without any download.
 
     Parameters
@@ -44,15 +44,19 @@ def pixel_window(nside: int, *, lmax: int | None = None) -> Array:
         The HEALPix resolution.
     lmax
         The last multipole: 3 nside - 1 by default, at most 4 nside.
+    polarised
+        Give that of E and B, which is zero below l = 2.
     """
     nside = healpix.check_nside(nside)
     lmax = 3 * nside - 1 if lmax is None else whole_number(lmax, "lmax", 0)
     if lmax > 4 * nside:
         raise InputError(f"lmax={lmax} is beyond the pixel window: give at most {4 * nside}")
-    # W^2 is the mean of P_l(cos angle), a polynomial in sin^2(angle / 2).
-    ell = np.arange(lmax + 1.0)
+    # W^2 is the mean of Wigner's d^l_ss: (1 - x)^s times a polynomial in x = sin^2(angle / 2).
+    spin, ell, moments = 2 * bool(polarised), np.arange(lmax + 1.0), _moments(nside)
+    for _ in range(spin):
+        moments = moments[:-1] - moments[1:] / nside**2
     coefficient, total = np.ones(lmax + 1), np.zeros(lmax + 1)
-    for j, moment in enumerate(_moments(nside)):
+    for j, moment in enumerate(moments):
         total += coefficient * moment
-        coefficient *= -(ell - j) * (ell + j + 1) / ((j + 1) * nside) ** 2
-    return np.sqrt(total / total[0])
+        coefficient *= -(ell - spin - j) * (ell + spin + j + 1) / ((j + 1) * nside) ** 2
+    return np.sqrt(total / _moments(nside)[0]) * (ell >= spin)

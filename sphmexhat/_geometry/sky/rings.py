@@ -138,23 +138,3 @@ def summed_power(a: Array, b: Array) -> Array:
         block = np.s_[m : m + _BLOCK, 2 * m :]
         total[2 * m :] += np.einsum("ml,ml->l", x[block], y[block])
     return (2 * total - x[0] * y[0]).reshape(-1, 2).sum(axis=1)
-
-
-def kernel_product(a: Array, b: Array, lmax: int) -> Array:
-    """[l]: the beam whose profile on the sky is the product of the profiles of `a` and `b`."""
-    count = (a.size + b.size + lmax) // 2 + 1
-    on_meridian = {
-        "theta": ducc0.misc.GL_thetas(count),
-        "nphi": np.ones(count, np.uint64),
-        "phi0": np.zeros(count),
-        "ringstart": np.arange(count, dtype=np.uint64),
-        "spin": 0,
-        "mmax": 0,
-    }
-    norm = np.sqrt((2 * np.arange(max(a.size, b.size, lmax + 1)) + 1) / (4 * np.pi))
-    product = ducc0.misc.GL_weights(count, 1)[None]
-    for beam in (a, b):
-        alm = (beam * norm[: beam.size]).astype(complex)[None]
-        product = product * ducc0.sht.synthesis(alm=alm, lmax=beam.size - 1, **on_meridian)
-    alm = ducc0.sht.adjoint_synthesis(map=product, lmax=lmax, **on_meridian)
-    return alm[0].real / norm[: lmax + 1]

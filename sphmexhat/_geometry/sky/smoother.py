@@ -13,8 +13,9 @@ from ..._base.arrays import Array
 from ..._core.geometry import Domain, Smoother
 from . import laplacian
 from .harmonics import Harmonics
+from .profiles import kernel_product
 from .quadrature import Quadrature
-from .rings import Rings, filtered, kernel_product, summed_power
+from .rings import Rings, filtered, summed_power
 from .sphere import REACH, Sphere
 
 _PROXY_REACH = 3.5  # l sigma, up to which the coarse grid gives the windows
@@ -43,61 +44,86 @@ def _rings_little(sky: Sphere, sigma: float) -> bool:
     return _ringing(sky, sigma, sky.lmax(sigma)) * sky.mean_inverse_square_weight < _MOST_RINGING
 
 
-def fast_smoother(sky: Sphere, scale: int, analysed_mask: Array) -> "SkySmoother | None":
-    """A smoother on a coarse grid, or with one Legendre transform, if either is accurate."""
-    sigma = float(sky.sigma[scale])
+def _few_edges(sky: Sphere, sigma: float, analysed_mask: Array) -> bool:
+    band = analysed_mask[: sky.lmax(sigma) + 1, : sky.lmax(sigma) + 1]
+    power = summed_power(band, band)
+    return bool(power[int(1.5 / sigma) :].sum() < _FEW_EDGES * power.sum())
+
+
+def coarse_rings(sky: Sphere, sigma: float, analysed_mask: Array) -> int | None:
+    """How many rings a grid needs to serve for the pixels; None if that saves nothing."""
 
     def rings(points_per_sigma: float) -> int:
         count = max(math.ceil(points_per_sigma * math.pi / sigma), sky.least_rings or 0, 32)
         return ducc0.fft.good_size(count, True)
 
-    def few_edges() -> bool:
-        band = analysed_mask[: sky.lmax(sigma) + 1, : sky.lmax(sigma) + 1]
-        power = summed_power(band, band)
-        return bool(power[int(1.5 / sigma) :].sum() < _FEW_EDGES * power.sum())
-
     most = math.sqrt(sky.weights.size / 2)  # rings that hold as many points as the map
     count = rings(_DENSE_GRID)
     sparse = rings(_SPARSEST_GRID if sigma < _NARROW else _SPARSE_GRID)
-    if count > 0.3 * most and not sky.iterations and sparse < 0.9 * most and few_edges():
+    allowed = not (sky.iterations or sky.dense) and count > 0.3 * most and sparse < 0.9 * most
+    if allowed and _few_edges(sky, sigma, analysed_mask):
         count = sparse
+    return count if count < 0.9 * most else None
+
+
+def fast_smoother(sky: Sphere, scale: int, analysed_mask: Array) -> "SkySmoother | None":
+    """A smoother on a coarse grid, or with one Legendre transform, if either is accurate."""
+    sigma = float(sky.sigma[scale])
+    count = coarse_rings(sky, sigma, analysed_mask)
     paired = (
         not sky.iterations
         and laplacian.worthwhile(sky.lmax(sigma), sky.epsilon)
         and bool(sky.resolved[scale])
-        and (count < 0.9 * most or _rings_little(sky, sigma))
-        and (sigma > _BARELY_RESOLVED * healpix.pixel_size(sky.nside) or few_edges())
+        and (count is not None or _rings_little(sky, sigma))
+        and (
+            sigma > _BARELY_RESOLVED * healpix.pixel_size(sky.nside)
+            or _few_edges(sky, sigma, analysed_mask)
+        )
     )
-    if count < 0.9 * most:
-        return SkySmoother(sky, sigma, count, paired)
-    return SkySmoother(sky, sigma, None, paired) if paired else None
+    return SkySmoother(sky, sigma, count, paired) if paired or count else None
 
 
-class SkySmoother(Smoother):
-    """One scale, evaluated on the pixels or on an equiangular grid of `count` rings.
+class SphereSmoother(Smoother):
+    """One scale, evaluated on the pixels or on an equiangular grid of `count` rings."""
 
-    If `paired`, its two Gaussians share one Legendre transform.
-    """
-
-    def __init__(self, sky: Sphere, sigma: float, count: int | None, paired: bool) -> None:
-        self.sky, self.sigma, self.count = sky, sigma, count
-        self.exact = count is None and not paired
-        lmax = sky.lmax(sigma, 6.5 if sky.iterations else REACH)
-        self.f, self.g = (beam[: lmax + 1] for beam in sky.beams(sigma))
-        sphere = Rings.healpix(sky.nside) if count is None else Rings.equiangular(count)
+    def __init__(self, sky: Sphere, sigma: float, count: int | None) -> None:
+        self.sky, self.sigma, self.count, self.exact = sky, sigma, count, count is None
+        self.lmax = lmax = sky.lmax(sigma, 6.5 if sky.iterations else REACH)
+        self.sphere = Rings.healpix(sky.nside) if count is None else Rings.equiangular(count)
+        self.weights = self.from_pixels(sky.quadrature)
         if count is None:
-            self.rings, self.weights = sky.rings, sky.weights
             # A true Gaussian gives each pixel at least its own share. Less is ringing.
-            self.own_share = float(sky.pixel_area * sky.multiplicity[: lmax + 1] @ self.g) / 4
-            self.ringing = _ringing(sky, sigma, lmax)
+            wide = sky.beams(sigma)[1][: lmax + 1]
+            self.own_share = float(sky.pixel_area * sky.multiplicity[: lmax + 1] @ wide) / 4
+            self.rings, self.ringing = sky.rings, _ringing(sky, sigma, lmax)
         else:
-            self.weights = sky.quadrature(count, sky.free_threads)
-            self.rings = sphere.occupied(self.weights)
+            self.rings = self.sphere.occupied(self.weights)
             self.proxy_modes = sky.lmax(sigma, _PROXY_REACH) + 1
             self.proxy = _Grid(sky, self.rings, self.weights, self.proxy_modes)
+
+    def from_pixels(self, field: Quadrature) -> Array:
+        """The weights on the sites that stand for some on the pixels."""
+        return field.weights if self.count is None else field(self.count, self.sky.free_threads)
+
+    def on_sites(self, probe: Quadrature) -> Array:
+        return self.from_pixels(probe)
+
+    @property
+    def product_lmax(self) -> int:
+        """How far the product of two of its kernels reaches."""
+        return min(2 * self.lmax, math.ceil(8.5 * math.sqrt(1 + self.sky.epsilon) / self.sigma) + 4)
+
+
+class SkySmoother(SphereSmoother):
+    """The two Gaussians of a scalar's filter. If `paired`, they share one Legendre transform."""
+
+    def __init__(self, sky: Sphere, sigma: float, count: int | None, paired: bool) -> None:
+        super().__init__(sky, sigma, count)
+        self.f, self.g = (beam[: self.lmax + 1] for beam in sky.beams(sigma))
         self.pair = None
         if paired:
-            self.pair = laplacian.LaplacianPair(sphere, self.rings, sigma, sky.epsilon, self.g)
+            self.pair = laplacian.LaplacianPair(self.sphere, self.rings, sigma, sky.epsilon, self.g)
+            self.exact = False
 
     def __call__(self, coefficients: Array) -> tuple[Array, Array]:
         threads = self.sky.free_threads
@@ -110,18 +136,12 @@ class SkySmoother(Smoother):
             )
         return f, g
 
-    def on_sites(self, probe: Quadrature) -> Array:
-        return probe.weights if self.count is None else probe(self.count, self.sky.free_threads)
-
     def adjoint(self, fields: Sequence[Array]) -> Array:
         a, b = (self.rings.adjoint(x, self.f.size - 1, self.sky.free_threads) for x in fields)
         return filtered(a, self.f) + filtered(b, self.g)
 
     def squared(self, field: Array) -> Iterator[Array]:
-        sky = self.sky
-        lmax = min(
-            2 * (self.f.size - 1), math.ceil(8.5 * math.sqrt(1 + sky.epsilon) / self.sigma) + 4
-        )
+        sky, lmax = self.sky, self.product_lmax
         alm = sky.rings.adjoint(field, lmax, sky.free_threads)
         for a, b in ((self.f, self.f), (self.f, self.g), (self.g, self.g)):
             beam = kernel_product(a, b, lmax) * sky.pixel_area**2
@@ -144,7 +164,8 @@ class _Grid(Domain):
         return [Quadrature(sky.rings, trend)(count, sky.free_threads) for trend in sky.trends]
 
     def analyse_adjoint(self, coefficients: Array) -> Array:
-        return self.rings.synthesis(coefficients * self.sky.pixel_area, self.sky.free_threads)
+        sky = self.sky
+        return self.rings.synthesis(coefficients * sky.pixel_area, sky.free_threads, sky.spin)
 
     def basis(self, rng: np.random.Generator, modes: int | None = None) -> Harmonics:
         return Harmonics(self.rings, self.size, lambda: self.sky.free_threads)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -14,9 +14,11 @@ from ..._base.arrays import Array, chunks, dot, ratio
 from ..._core.components import parts
 from ..._core.geometry import Factors, Geometry, gaussian_pair
 from ..._core.operator import MASK_FLOOR
+from ..._core.smooth_spectra import with_remainder
 from .harmonics import Harmonics
+from .profiles import kernel_product
 from .quadrature import Quadrature
-from .rings import Rings
+from .rings import Rings, summed_power
 
 LEAST_SIGMA = 0.85  # pixels
 REACH = 5.5  # l sigma, beyond which the filter is under 1e-5 of its peak
@@ -32,6 +34,8 @@ class Sphere(Geometry):
     remove_dipole: bool = False
     least_rings: int | None = 0
     """Least number of rings in a coarse grid; None to take no shortcuts."""
+    dense: bool = False
+    """Whether the coarse grids are dense whatever the mask."""
 
     name = "sky"
     lowest_mode = 2
@@ -180,24 +184,47 @@ class Sphere(Geometry):
 
     def _iterate(self, first: Array) -> Array:
         """healpy's Jacobi iterations, on coefficients. The operator is symmetric."""
-        sphere, lmax = Rings.healpix(self.nside), len(first) - 1
-        alm = first
+        sphere, lmax, spin = Rings.healpix(self.nside), first.shape[-1] - 1, 2 * (first.ndim - 2)
+        alm, threads = first, self.free_threads
         for _ in range(self.iterations):
-            again = sphere.adjoint(
-                sphere.synthesis(alm, self.free_threads), lmax, self.free_threads
-            )
+            again = sphere.adjoint(sphere.synthesis(alm, threads, spin), lmax, threads, spin)
             alm = alm + first - self.pixel_area * again
         return alm
 
-    def analyse(self, field: Array) -> Array:
-        lmax = 3 * self.nside - 1 if self.iterations else self.lmax(self.sigma.min())
-        alm = self.rings.adjoint(field, lmax, self.free_threads)
+    def analyse(self, field: Array, lmax: int | None = None) -> Array:
+        """[m, l] for a real field, such as the mask; [E or B, m, l] for a complex one."""
+        if lmax is None:
+            lmax = 3 * self.nside - 1 if self.iterations else self.lmax(self.sigma.min())
+        alm = self.rings.adjoint(field, lmax, self.free_threads, 2 * (field.dtype.kind == "c"))
         alm *= self.pixel_area
         return self._iterate(alm)
 
     def analyse_adjoint(self, coefficients: Array) -> Array:
         if self.iterations:
-            coefficients = np.pad(coefficients, (0, 3 * self.nside - len(coefficients)))
-        return self.rings.synthesis(
-            self._iterate(coefficients * self.pixel_area), self.free_threads
-        )
+            more = [(0, 3 * self.nside - coefficients.shape[-1])] * 2
+            coefficients = np.pad(coefficients, [(0, 0)] * (coefficients.ndim - 2) + more)
+        alm = self._iterate(coefficients * self.pixel_area)
+        return self.rings.synthesis(alm, self.free_threads, self.spin)
+
+    def coefficient_parts(self, coefficients: Array) -> Sequence[Array]:
+        return list(coefficients) if self.spin else [coefficients]
+
+    def gaussian(self, sigma: float | Array, spin: int = 0) -> Array:
+        """[l]: the beam that smooths a field of this spin, and leaves an even patch as it is."""
+        return np.exp(-np.maximum(self.angular_modes**2 - spin**2, 0) * sigma**2 / 2)
+
+    def pseudo_spectrum(self, a: Array, b: Array) -> Array:
+        power = np.pad(summed_power(a, b), (0, self.modes.size - len(a)))
+        return power / (2 * self.modes + 1) / self.mean_square_weight
+
+    def mask_spectrum(self, analysed_mask: Array) -> Array:
+        spectrum = with_remainder(self, self.pseudo_spectrum(analysed_mask, analysed_mask), 1.0)
+        return spectrum * self._sums[1] / self._sums[0]
+
+    def couple(self, spectrum: Array, analysed_mask: Array) -> Array:
+        mask = with_remainder(self, self.pseudo_spectrum(analysed_mask, analysed_mask), 1.0)
+        mask = np.append(mask, np.full(mask.size, mask[-1 - mask.size // 10 :].mean()))
+        return kernel_product(spectrum, mask, spectrum.size - 1)
+
+    def without_iterations(self) -> Self | None:
+        return replace(self, iterations=0) if self.iterations else None

@@ -1,0 +1,126 @@
+"""Stokes maps, polarised beams and their noise, as users give them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .._base.errors import InputError, warn
+from .._base.frames import common_frame
+from .._base.samples import as_samples, check_choice, either, is_path
+from .._base.skymap import SkyMap
+from .._base.types import MapLike, StokesLike
+from .._base.units import Unit, factor
+from .._io.beams import read_beam
+from .._io.stokes import Stokes, read_pol_mask, read_stokes
+from . import sky_inputs as inputs
+
+CONVENTIONS = ("cosmo", "iau")
+
+
+@dataclass(frozen=True)
+class PolMap(SkyMap):
+    """Q + iU, with the sign of U that HEALPix uses."""
+
+    convention: str = ""
+    """How the sign of U was settled."""
+
+    def to(self, unit: Unit | None, name: str) -> Self:
+        scale = factor(self.unit, unit, name)
+        values = self.values if scale == 1 else np.multiply(self.values, scale, dtype=complex)
+        return replace(self, values=values, unit=unit or self.unit)
+
+
+def check_convention(convention: str | None) -> str | None:
+    return (
+        None
+        if convention is None
+        else check_choice(str(convention).lower(), "convention", CONVENTIONS)
+    )
+
+
+def load_stokes(data: StokesLike | Stokes, nest: bool | None, name: str) -> Stokes:
+    """In RING order, in one unit and frame, with U as it was given."""
+    if isinstance(data, Stokes):
+        return data
+    listed = isinstance(data, list | tuple)
+    if is_path(data) or (listed and all(map(is_path, data))):  # type: ignore[arg-type]
+        found = read_stokes(data, fallback_nest=nest)  # type: ignore[arg-type]
+        rows: Any = [one for one in (found.i, found.q, found.u) if one is not None]
+    else:
+        rows = data if listed or np.ndim(data) == 2 else [data]  # type: ignore[arg-type]
+        if len(rows) not in (2, 3):
+            raise InputError(
+                f"{name} is {len(rows)} map(s): give I, Q and U, or Q and U, as the rows of an "
+                "array or as a list; for one map, use sky_spectrum"
+            )
+        found = Stokes(None, rows[-2], rows[-1])
+    labels = [f"{letter} of {name}" for letter in "IQU"[-len(rows) :]]
+    maps = [inputs.load(row, nest, label) for row, label in zip(rows, labels, strict=True)]
+    if len({one.nside for one in maps}) > 1:
+        raise InputError(f"the Stokes parameters of {name} differ in nside: give them at one")
+    frame = common_frame({label: one.frame for label, one in zip(labels, maps, strict=True)})
+    unit = next((one.unit for one in maps if one.unit is not None), None)
+    maps = [
+        replace(one.to(unit, label), frame=frame) for one, label in zip(maps, labels, strict=True)
+    ]
+    return replace(found, i=maps[0] if len(maps) == 3 else None, q=maps[-2], u=maps[-1])
+
+
+def as_complex(stokes: Stokes, convention: str | None, name: str) -> PolMap:
+    """`convention` overrides the file's. Without either, U has HEALPix's sign."""
+    if None not in (convention, stokes.convention) and convention != stokes.convention:
+        warn(
+            f"{name} states the {str(stokes.convention).upper()} convention, which is "
+            "overridden as you asked"
+        )
+    used = convention or stokes.convention or "cosmo"
+    source = "as given" if convention else "from the file" if stokes.convention else "assumed"
+    q, u = stokes.q, stokes.u
+    values = np.empty(q.values.size, np.result_type(q.values, u.values, np.complex64))
+    values.real, values.imag = q.values, u.values
+    if used == "iau":
+        np.conjugate(values, out=values)
+    if (gaps := either(q.gaps, u.gaps)) is not None:
+        values[gaps] = 0
+    return PolMap(values, gaps, q.unit, q.frame, f"{used.upper()} ({source})")
+
+
+def load_pol_mask(mask: MapLike, nest: bool | None, nside: int | None) -> SkyMap:
+    """Like `load_mask`, but a file's column for polarisation comes first."""
+    if is_path(mask):
+        mask = read_pol_mask(mask, fallback_nest=nest, wanted_nside=nside)
+    return inputs.load_mask(mask, nest, nside)
+
+
+def split_beam(beam: MapLike | None) -> tuple[Any, Any]:
+    """B_l of T and of P: from a file, one row for both, or healpy's columns."""
+    if beam is None:
+        return None, None
+    if is_path(beam):
+        return read_beam(beam), read_beam(beam, polarised=True)
+    values = as_samples(beam, "beam").filled(np.nan)
+    if values.ndim != 2 or min(values.shape) not in (2, 3, 4):
+        return beam, beam
+    first, second, *_ = values if len(values) < values.shape[1] else values.T
+    return first, second
+
+
+def split_noise(noise: Any, with_temperature: bool) -> dict[str, Any]:
+    """By "T", "Q" and "U". Where Q and U are alike, they hold the same object."""
+    if not isinstance(noise, Mapping):
+        rows = noise if isinstance(noise, list | tuple) or np.ndim(noise) == 2 else ()
+        if len(rows) == 3 or (len(rows) == 2 and not with_temperature):
+            return dict(zip("TQU"[-len(rows) :], rows, strict=True))
+        noise = {"P": noise}
+    named = {str(key).upper().replace("I", "T"): value for key, value in noise.items()}
+    if "P" in named and not {"Q", "U"} & set(named):
+        named["Q"] = named["U"] = named.pop("P")
+    if set(named) | set("" if with_temperature else "T") != set("TQU"):
+        raise InputError(
+            "give the noise of temperature and of polarisation apart, such as noise={'T': '30 uK "
+            "arcmin', 'P': '42 uK arcmin'} (--noise and --pol-noise), with 0 for none; 'Q' and 'U' "
+            "may take the place of 'P'"
+        )
+    return named
