@@ -43,7 +43,7 @@ def test_every_public_name_exists():
 
 def test_demo(cli):
     out, err = cli("demo", "--nside", 64)
-    assert len(out.splitlines()) == 4 + 13 and "100%" in err and is_png("sphmexhat-demo.png")
+    assert len(out.splitlines()) == 6 + 13 and "100%" in err and is_png("sphmexhat-demo.png")
     assert "wrote sphmexhat-demo-2.png" in cli("demo", "--nside", 8, "--quiet")[1]
 
 

@@ -9,11 +9,12 @@ from .. import masks
 from .._base.errors import InputError
 from .._base.units import factor, parse_unit
 from .._estimators.sky import SkyEstimator, load_inputs, one_off
-from .._estimators.sky_inputs import without_instrument
+from .._estimators.sky_inputs import load_mask, without_instrument
 from .._io import maps
 from .._io.spectra import load_cl, read_beam
 from .._studies.anafast import users_anafast, with_anafast
 from .._studies.demo import paper_experiment
+from . import many
 from .shared import fitted, number_or_text, only_with, picked
 
 _READING = ("column", "hdu", "ordering", "frame", "nside")
@@ -91,7 +92,10 @@ def run_options(args: Namespace) -> dict[str, Any]:
 
 def sky(args: Namespace) -> list[Any]:
     only_with(args, args.theory or args.fit != "amplitude", "--theory", "fit")
+    names = many.several_maps(args)
     loaded, weights, options = sky_inputs(args)
+    if names is not None:
+        return many.spectra(args, names, load_mask(weights, None, loaded.nside), options)
     loaded, weights = load_inputs(loaded, weights, options)
     given = users_anafast(args.anafast_cl, weights)
     estimator, loaded, call = one_off(loaded, weights, options)

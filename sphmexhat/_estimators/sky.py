@@ -103,6 +103,7 @@ class SkyEstimator(Estimator):
         noise: NoiseLike | None = None,
         theory: ModelLike | None = None,
         debias: bool = False,
+        exact_errors: bool = False,
         executor: Executor | None = None,
         worker_threads: int = 1,
         checkpoint: PathLike | None = None,
@@ -114,7 +115,7 @@ class SkyEstimator(Estimator):
         maps
             A list of arrays or paths, or a pattern such as "sims/*.fits". A tuple (signal, noise)
             of maps, lists or patterns stands for their sums. A bad map is named and left out.
-        noise, theory, debias
+        noise, theory, debias, exact_errors
             As in a call.
         executor, worker_threads, checkpoint
             As in `simulate`. A checkpoint measures only the maps that are new or have changed.

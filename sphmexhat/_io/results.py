@@ -117,7 +117,11 @@ def _read_any(path: PathLike) -> Table:
         with opened(path) as file:
             text = file.read().decode("utf-8-sig")
         if text.startswith("# %ECSV"):
-            return Table.read(text.splitlines(), format="ascii.ecsv")
+            limit = csv.field_size_limit(2**31 - 1)  # one cell can hold thousands of simulations
+            try:
+                return Table.read(text.splitlines(), format="ascii.ecsv")
+            finally:
+                csv.field_size_limit(limit)
         if not text.lstrip().startswith("{"):
             return Table()
         content = json.loads(text)

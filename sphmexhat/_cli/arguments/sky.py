@@ -75,6 +75,8 @@ def sky_options(parser: ArgumentParser, with_map: bool = True) -> None:
 
 def spectrum(parser: ArgumentParser) -> None:
     sky_options(parser)
+    parser.add_argument("more", nargs="*", default=[], help="more maps, or patterns, for one table")
+    workers(parser, seeded=False)
     group = analysis(parser)
     flag(group, "--anafast", "compare with healpy.anafast over f_sky")
     group.add_argument(
