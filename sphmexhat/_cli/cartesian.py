@@ -14,7 +14,7 @@ from .._io.curves import read_light_curve, read_light_curves
 from .._io.images import read_image
 from .shared import fitted, number_or_text, only_with, picked
 
-_SHARED = ("k", "sigma", "epsilon", "progress", "theory", "debias")
+_SHARED = ("k", "sigma", "epsilon", "progress", "theory", "debias", "exact_errors")
 
 
 def _finished(args: Namespace, estimator: Any, spectrum: Any) -> list[Any]:
@@ -49,6 +49,8 @@ def grid(args: Namespace) -> list[Any]:
     options |= {
         "spacing": args.spacing[0] if args.spacing and len(args.spacing) == 1 else args.spacing,
         "noise": noise,
+        "templates": args.template,
+        "exact_errors": args.exact_errors or (None if counts else False),
         "other": None if args.cross is None else read_image(args.cross, hdu=args.cross_hdu),
         "other_fwhm": args.cross_fwhm,
         "other_psf": args.cross_psf,

@@ -13,24 +13,10 @@ from .._estimators.sky_inputs import load_mask, without_instrument
 from .._io import maps
 from .._io.spectra import load_cl, read_beam
 from .._studies.anafast import users_anafast, with_anafast
-from .._studies.demo import paper_experiment
-from . import many
+from .._studies.demo import acoustic_peaks, paper_experiment
+from . import many, polarisation
 from .shared import fitted, number_or_text, only_with, picked
-
-_READING = ("column", "hdu", "ordering", "frame", "nside")
-
-
-def _read(
-    args: Namespace, path: str | None, prefix: str, unit: Any = None, nside: int | None = None
-) -> Any:
-    only_with(args, path, f"--{prefix[:-1]}", *(prefix + name for name in (*_READING, "unit")))
-    if path is None:
-        return None
-    column, hdu, ordering, frame, stated = (getattr(args, prefix + name) for name in _READING)
-    nest = None if ordering is None else ordering == "nested"
-    flags = prefix.replace("_", "-")
-    request = maps.Request(path, prefix == "mask_", column, hdu, nest, stated, None, nside, flags)
-    return maps.read(request, unit, frame)
+from .sky_files import given_noise, read_flagged
 
 
 def _theory(args: Namespace) -> Any:
@@ -42,13 +28,7 @@ def _theory(args: Namespace) -> Any:
     return load_cl(args.theory, args.theory_column, args.theory_kind, None, args.theory_interpolate)
 
 
-def _noise(text: str | None, path: str | None) -> Any:
-    if text is not None and path is not None:
-        raise InputError("both --noise and --noise-cl are given: choose one")
-    return number_or_text(text) if path is None else load_cl(path, default_kind="cl")
-
-
-def _options(args: Namespace) -> dict[str, Any]:
+def estimator_options(args: Namespace) -> dict[str, Any]:
     """Those of `SkyEstimator`."""
     only_with(args, args.beam, "--beam", "beam_column")
     names = (
@@ -63,7 +43,9 @@ def _options(args: Namespace) -> dict[str, Any]:
         "threads",
     )
     beam = None if args.beam is None else read_beam(args.beam, column=args.beam_column)
-    return picked(args, *names, "progress") | {"beam": beam, "pixwin": not args.no_pixwin}
+    given = {"bands": args.bands, "templates": args.template}
+    given = {name: value for name, value in given.items() if value is not None}
+    return picked(args, *names, "progress") | given | {"beam": beam, "pixwin": not args.no_pixwin}
 
 
 def sky_inputs(args: Namespace) -> tuple[Any, Any, dict[str, Any]]:
@@ -71,19 +53,19 @@ def sky_inputs(args: Namespace) -> tuple[Any, Any, dict[str, Any]]:
     only_with(
         args, args.cross, "--cross", "cross_fwhm", "cross_beam", "cross_noise", "cross_noise_cl"
     )
-    options = _options(args) | {"theory": _theory(args), "debias": args.debias}
-    loaded = _read(args, args.map, "", args.map_unit)
+    options = estimator_options(args) | {"theory": _theory(args), "debias": args.debias}
+    loaded = read_flagged(args, args.map, "", args.map_unit)
     factor(loaded.unit, parse_unit(args.unit), args.map)  # refuse it by the file's name
     options |= {
-        "noise": _noise(args.noise, args.noise_cl),
-        "other": _read(args, args.cross, "cross_", args.cross_unit),
+        "noise": given_noise(args.noise, args.noise_cl),
+        "other": read_flagged(args, args.cross, "cross_", args.cross_unit),
         "other_fwhm": args.cross_fwhm,
         "other_beam": args.cross_beam,
-        "other_noise": _noise(args.cross_noise, args.cross_noise_cl),
+        "other_noise": given_noise(args.cross_noise, args.cross_noise_cl),
     }
     if args.theory_observed:
         options["theory"] = without_instrument(options["theory"], loaded.nside, options)
-    return loaded, _read(args, args.mask, "mask_", nside=loaded.nside), options
+    return loaded, read_flagged(args, args.mask, "mask_", nside=loaded.nside), options
 
 
 def run_options(args: Namespace) -> dict[str, Any]:
@@ -92,8 +74,12 @@ def run_options(args: Namespace) -> dict[str, Any]:
 
 def sky(args: Namespace) -> list[Any]:
     only_with(args, args.theory or args.fit != "amplitude", "--theory", "fit")
+    polarisation.check_flags(args)
+    if args.pol:
+        return polarisation.spectra(args, estimator_options(args))
     names = many.several_maps(args)
     loaded, weights, options = sky_inputs(args)
+    options["exact_errors"] = args.exact_errors
     if names is not None:
         return many.spectra(args, names, load_mask(weights, None, loaded.nside), options)
     loaded, weights = load_inputs(loaded, weights, options)
@@ -108,22 +94,27 @@ def sky(args: Namespace) -> list[Any]:
 
 def simulate(args: Namespace) -> list[Any]:
     args.theory = args.theory or "planck"
-    theory, options = _theory(args), _options(args)
+    polarisation.check_flags(args)
+    if args.pol:
+        return polarisation.simulation(args, estimator_options(args), run_options(args))
+    theory, options = _theory(args), estimator_options(args)
     if options["unit"] is None and theory.unit is not None:
         options["unit"] = theory.unit**0.5
     estimator = SkyEstimator(
-        _read(args, args.mask, "mask_", nside=args.nside), nside=args.nside, **options
+        read_flagged(args, args.mask, "mask_", nside=args.nside), nside=args.nside, **options
     )
     if args.theory_observed:
         theory = without_instrument(theory, estimator.pipeline.geometry.nside, options)
     return [
         estimator.simulate(
-            theory, args.count, noise=_noise(args.noise, args.noise_cl), **run_options(args)
+            theory, args.count, noise=given_noise(args.noise, args.noise_cl), **run_options(args)
         )
     ]
 
 
 def demo(args: Namespace) -> list[Any]:
+    if args.bands is not None:
+        return [acoustic_peaks(args.nside, args.bands, args.seed, args.progress)]
     return [paper_experiment(args.nside, args.seed, args.progress)]
 
 

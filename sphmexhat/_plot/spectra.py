@@ -106,7 +106,7 @@ def _legend(ax: Axes, entries: dict[str, Any]) -> None:
         texts = (text.get_text() for text in earlier.get_texts())
         entries = dict(zip(texts, earlier.legend_handles, strict=True)) | entries
     labels = list(entries)[:_MOST_IN_LEGEND]
-    if labels != ["Mexican hat"]:
+    if labels not in (["Mexican hat"], ["bands"]):
         ax.legend([entries[label] for label in labels], labels, frameon=False)
 
 

@@ -71,6 +71,10 @@ def _is_logarithmic(series: list[Points], meta: Mapping[str, Any]) -> bool:
     return bool(clear.size and clear.max() > 100 * clear.min() if on_sky else (y > 0).any())
 
 
+def default_label(spectrum: Any) -> str:
+    return "Mexican hat" if spectrum.edges is None else "bands"
+
+
 def chart_of(spectra: Mapping[str, Any], theory: Array | None, cl: Array | None = None) -> Chart:
     """Labelled spectra, as D_l on the sky.
 

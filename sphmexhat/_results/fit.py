@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 from .._base.arrays import Array
 from .._base.errors import InputError
 from .base import Result
-from .figures import chart_of
+from .figures import chart_of, default_label
 from .header import describe
 from .nested import as_record, from_record
 from .polarisation import charts_of
@@ -108,5 +108,5 @@ class Fit(Result):
             figure = plot_panels([replace(chart, theory_label="fit") for chart in charts], ax)
             figure.suptitle(title)
             return figure
-        chart = chart_of({"Mexican hat": spectrum}, model)
+        chart = chart_of({default_label(spectrum): spectrum}, model)
         return plot_chart(replace(chart, title=title, theory_label="fit"), ax)

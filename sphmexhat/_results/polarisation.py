@@ -12,7 +12,7 @@ from .._base.arrays import Array, ratio
 from .._plot.records import Chart, Points
 from .base import Result
 from .columns import as_printed, as_saved
-from .figures import chart_of, scale_label
+from .figures import chart_of, default_label, scale_label
 from .header import describe
 from .passband import filtered_theory
 from .simulation import Simulation, simulation_from
@@ -67,7 +67,9 @@ def charts_of(
     charts = []
     for name in joint.meta["components"]:
         own = None if theory is None else theory[rows_of(joint, name)]
-        chart = chart_of({"Mexican hat": one_spectrum(joint, name)}, own, (curves or {}).get(name))
+        chart = chart_of(
+            {default_label(joint): one_spectrum(joint, name)}, own, (curves or {}).get(name)
+        )
         charts.append(
             replace(chart, title=name, logarithmic=chart.logarithmic and name[0] == name[1])
         )

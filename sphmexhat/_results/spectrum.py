@@ -13,7 +13,7 @@ from .._base.arrays import Array
 from .._base.errors import InputError
 from .base import Result
 from .columns import as_printed, as_saved, scale_columns
-from .figures import chart_of
+from .figures import chart_of, default_label
 from .header import describe
 from .passband import effective_ell, filtered_theory
 
@@ -231,7 +231,7 @@ class Spectrum(Result):
             if not self._on_sky:
                 raise InputError("theory needs one value a scale: pass estimator.theory(model)")
             theory, cl = filtered_theory(theory, self.sigma, self.meta, known_unit(self))
-        return plot_chart(chart_of({label or "Mexican hat": self}, theory, cl), ax)
+        return plot_chart(chart_of({label or default_label(self): self}, theory, cl), ax)
 
 
 def known_unit(spectrum: Spectrum) -> u.UnitBase | None:

@@ -1,17 +1,21 @@
-"""The paper's CMB experiment (its section 3.2)."""
+"""The paper's CMB experiment (its section 3.2), and the same sky in narrow bands."""
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+import warnings
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
 import numpy as np
 
 from .. import masks
 from .._base.arrays import Array
+from .._base.limits import whole_number
+from .._estimators.sky import sky_spectrum
 from .._estimators.sky_simulation import simulate_sky
 from .._io.spectra import planck_cl
 from .._results.figures import chart_of
 from .._results.hemispheres import Hemispheres
+from .._results.spectrum import Spectrum
 from .regions import hemispheres
 
 if TYPE_CHECKING:
@@ -41,3 +45,35 @@ def paper_experiment(nside: int, seed: int, progress: bool) -> Hemispheres:
         sky, masks.paper_like(nside), sigma=PAPER_SIGMA, theory=cl, progress=progress
     )
     return _Experiment(result.north, result.south, result.axis, cl[: 3 * nside])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Peaks(Spectrum):
+    broad: Spectrum | None = None
+
+    def plot(
+        self, theory: Any = None, *, ax: "Axes | None" = None, label: str | None = None
+    ) -> "Axes":
+        from .._plot.spectra import plot_chart
+
+        shown = {
+            label or f"bands of {np.diff(self.meta['bands'])[0]}": self,
+            "the paper's filters": self.broad,
+        }
+        chart = chart_of(shown, self.theory, planck_cl())
+        return plot_chart(replace(chart, logarithmic=False), ax)
+
+
+def acoustic_peaks(nside: int, width: int, seed: int, progress: bool) -> Spectrum:
+    """One masked sky in narrow bands, to l = 2 nside. It plots over the paper's broad points."""
+    sky, mask = simulate_sky("planck", nside, seed=seed) * u.uK, masks.paper_like(nside)
+    edges = np.arange(2, 2 * nside + 3, whole_number(width, "bands", 1))
+    options: dict[str, Any] = {"theory": "planck", "progress": progress}
+    bands = sky_spectrum(sky, mask, bands=edges if edges.size > 1 else width, **options)
+    sigma = PAPER_SIGMA[np.sqrt(2) / edges[-1] * u.rad < PAPER_SIGMA]
+    with warnings.catch_warnings():  # the paper's figure is of the plain estimate
+        warnings.filterwarnings("ignore", "the mask is porous")
+        broad = sky_spectrum(sky, mask, sigma=sigma if sigma.size else PAPER_SIGMA[-1], **options)
+    return _Peaks(
+        **{field.name: getattr(bands, field.name) for field in fields(bands)}, broad=broad
+    )

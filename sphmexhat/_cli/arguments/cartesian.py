@@ -4,10 +4,12 @@ from argparse import ArgumentParser
 from typing import Any
 
 from .common import analysis, flag, numerics
+from .sky import exact_errors, templates
 
 
 def _cartesian(parser: ArgumentParser, threads: bool) -> Any:
     group = analysis(parser)
+    exact_errors(group)
     group.add_argument("--theory", metavar="FILE", help="a table of k and power")
     group.add_argument("--slope", type=float, help="correct the normalisation for P = k^slope")
     group = parser.add_argument_group("estimator")
@@ -37,6 +39,7 @@ def grid(parser: ArgumentParser) -> None:
     group = _cartesian(parser, True)
     add = group.add_argument
     add("--spacing", nargs="+", help="one step, one an axis in array order, or wcs (default: 1)")
+    templates(group)
     flag(group, "--periodic", "the grid wraps round")
     add("--oversize", type=int, metavar="N", help="models fill a box N times the data (default: 2)")
     for prefix, whose in (("", "the"), ("cross-", "the second image's")):

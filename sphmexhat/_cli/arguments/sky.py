@@ -44,6 +44,9 @@ def sky_options(parser: ArgumentParser, with_map: bool = True) -> None:
     add = group.add_argument
     add("--sigma", nargs="+", metavar="ANGLE", help="filter widths, such as 30arcmin 1deg")
     add("--ell", nargs="+", type=float, metavar="L", help="or multipoles")
+    add(
+        "--bands", nargs="+", type=int, metavar="L", help="or narrow bands: a width, or their edges"
+    )
     for prefix, whose in (("", "the map's"), ("cross-", "the second map's"))[: 1 + with_map]:
         add(f"--{prefix}fwhm", metavar="ANGLE", help=f"{whose} Gaussian beam")
         add(f"--{prefix}beam", metavar="FILE", help="or its B_l")
@@ -56,6 +59,7 @@ def sky_options(parser: ArgumentParser, with_map: bool = True) -> None:
     add("--beam-column", metavar="NAME", help="the column of B_l")
     flag(group, "--no-pixwin", "the map has no pixel window")
     flag(group, "--remove-dipole", "fit a dipole on the kept pixels and subtract it")
+    templates(group)
     add("--iter", type=int, default=0, metavar="N", help="iterations of the analysis (default: 0)")
     add("--engine", choices=("fast", "healpy"), default="fast", help="healpy is the literal recipe")
     numerics(group)
@@ -73,11 +77,42 @@ def sky_options(parser: ArgumentParser, with_map: bool = True) -> None:
     flag(group, "--theory-observed", "it already carries beam and pixel window, as anafast's does")
 
 
+def templates(group: Any) -> None:
+    group.add_argument(
+        "--template", action="extend", nargs="+", metavar="FILE", help="maps to fit and subtract"
+    )
+
+
+def exact_errors(group: Any) -> None:
+    flag(group, "--exact-errors", "give the exact errors under this mask, as --debias does")
+
+
+def _polarisation(parser: ArgumentParser, with_map: bool) -> None:
+    group = parser.add_argument_group("polarisation")
+    add = group.add_argument
+    source = "; give one file, or one each of (I,) Q and U" if with_map else ""
+    flag(group, "--pol", f"TT, EE, BB, TE, EB and TB{source}")
+    add("--pol-mask", metavar="FILE", help="the weights of Q and U (default: --mask)")
+    add("--purity", type=float, metavar="P", help="weight E and B away from gaps; try 8 to 32")
+    for prefix in ("", "cross-")[: 1 + with_map]:
+        add(f"--{prefix}pol-noise", metavar="X", help=f"like --{prefix}noise, for each of Q and U")
+        add(f"--{prefix}pol-noise-cl", metavar="FILE", help="or the N_l of E and B")
+    if with_map:
+        add(
+            "--convention",
+            type=str.lower,
+            choices=("cosmo", "iau"),
+            help="the sign of U (default: the file's POLCCONV, else cosmo)",
+        )
+
+
 def spectrum(parser: ArgumentParser) -> None:
     sky_options(parser)
     parser.add_argument("more", nargs="*", default=[], help="more maps, or patterns, for one table")
     workers(parser, seeded=False)
+    _polarisation(parser, with_map=True)
     group = analysis(parser)
+    exact_errors(group)
     flag(group, "--anafast", "compare with healpy.anafast over f_sky")
     group.add_argument(
         "--anafast-cl", metavar="FILE", help="or with your own, of the map times the mask"
@@ -86,6 +121,7 @@ def spectrum(parser: ArgumentParser) -> None:
 
 def simulate(parser: ArgumentParser) -> None:
     sky_options(parser, with_map=False)
+    _polarisation(parser, with_map=False)
     workers(parser).add_argument(
         "-n", "--count", type=int, default=100, metavar="N", help="realisations (default: 100)"
     )
@@ -94,6 +130,9 @@ def simulate(parser: ArgumentParser) -> None:
 def demo(parser: ArgumentParser) -> None:
     parser.add_argument("--nside", type=int, default=512, metavar="N", help="default: 512")
     parser.add_argument("--seed", type=int, default=0, help="default: 0")
+    parser.add_argument(
+        "--bands", type=int, metavar="WIDTH", help="draw the acoustic peaks, in bands this wide"
+    )
 
 
 def mask(parser: ArgumentParser) -> None:
