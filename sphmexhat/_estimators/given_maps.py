@@ -17,6 +17,7 @@ from .._base.paths import resolved
 from .._base.samples import Samples, as_samples, either, is_path
 from .._base.types import MapsLike, PathLike
 from .._base.units import Unit
+from .._io.stokes import Stokes
 from .pipeline import Pipeline
 
 Reader = Callable[[PathLike], Any]
@@ -71,6 +72,12 @@ def _file(path: PathLike) -> Given:
     return Given(os.fspath(path), (target,), hashlib.sha256(identity).hexdigest()[:16])
 
 
+def _array(values: Any, name: str) -> str:
+    """Its fingerprint."""
+    samples = as_samples(values, name)
+    return f"{digest(samples.values, samples.gaps)}{samples.unit or ''}"
+
+
 def _expand(item: Any, name: str) -> list[Given]:
     """The maps that one item stands for."""
     if isinstance(item, tuple) and len(item) == 2:
@@ -95,8 +102,14 @@ def _expand(item: Any, name: str) -> list[Given]:
         return [_file(path) for path in paths]
     if is_path(item):
         return [_file(item)]
-    samples = as_samples(item, name)
-    return [Given(name, (item,), f"{digest(samples.values, samples.gaps)}{samples.unit or ''}")]
+    if isinstance(item, Stokes):
+        rows = [_array(row, name) for row in (item.i, item.q, item.u) if row is not None]
+        return [Given(name, (item,), ",".join([str(item.convention), *rows]))]
+    if isinstance(item, list | tuple) and not isinstance([*item, 0][0], Real):  # (I,) Q and U
+        members = [_file(x) if is_path(x) else Given(name, (x,), _array(x, name)) for x in item]
+        whole = [member.parts[0] for member in members]
+        return [Given(members[0].name, (whole,), ",".join(one.fingerprint for one in members))]
+    return [Given(name, (item,), _array(item, name))]
 
 
 def _is_many(item: Any) -> bool:
@@ -118,7 +131,7 @@ def listed(maps: MapsLike, name: str) -> list[Given]:
                 "their sum"
             )
         maps = [maps]
-    lone = isinstance(maps, Samples) or getattr(maps, "ndim", 2) < 2
+    lone = isinstance(maps, Samples | Stokes) or getattr(maps, "ndim", 2) < 2
     if lone or isinstance(maps, Mapping) or not (is_path(maps) or isinstance(maps, Iterable)):
         raise InputError(
             f"{name} is no list of maps: give a list of arrays or paths, or a pattern such as "

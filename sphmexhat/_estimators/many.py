@@ -102,7 +102,7 @@ def measure_many(
     report(list(failures.values()), len(given))
     blank = np.full_like(_row(first), np.nan)
     power, error, reliable = np.stack([blank if isinstance(r, str) else r for r in found], axis=1)
-    shared = ("cross", "unit_known", "debiased", "errors", "errors_from")
+    shared = ("cross", "unit_known", "debiased", "errors", "errors_from", "components", "sign_of_u")
     return ManySpectra(
         names=tuple(one.name for one in given),
         sigma=first.sigma,
@@ -111,7 +111,11 @@ def measure_many(
         error=error,
         reliable=reliable == 1,
         unit=first.unit,
-        meta={**pipeline.meta, **{key: first.meta[key] for key in shared}, "noise": bool(noises)},
+        meta={
+            **pipeline.meta,
+            **{k: first.meta[k] for k in shared if k in first.meta},
+            "noise": bool(noises),
+        },
         failures=failures,
         theory=first.theory,
     )

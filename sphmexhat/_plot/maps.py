@@ -111,7 +111,7 @@ def _axes(ax: Any, count: int, widths: Sequence[float]) -> Array:
     return panels
 
 
-def plot_panels(maps: Sequence[SkyPanel], label: str, frame: str | None, ax: Any) -> Figure:
+def plot_skies(maps: Sequence[SkyPanel], label: str, frame: str | None, ax: Any) -> Figure:
     """In Mollweide projection. With a `frame`, a key names that and the marks."""
     panels = _axes(ax, len(maps), [5.2] * min(len(maps), 2 if len(maps) <= 4 else 3))
     for panel, sky in zip(panels, maps, strict=True):
@@ -124,7 +124,7 @@ def plot_panels(maps: Sequence[SkyPanel], label: str, frame: str | None, ax: Any
 def plot_maps(maps: Any, sigma: Any, label: str, ax: Any) -> Figure:
     """RING maps [scale, pixel]."""
     panels = [SkyPanel(m, rf"$\sigma$ = {s:.3g}", {}) for m, s in zip(maps, sigma, strict=True)]
-    return plot_panels(panels, label, None, ax)
+    return plot_skies(panels, label, None, ax)
 
 
 def plot_study(

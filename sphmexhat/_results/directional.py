@@ -109,8 +109,7 @@ def stored(table: Table, name: str, *shape: int) -> Array | None:
 
 def heading(meta: Mapping[str, Any]) -> str:
     """The line of nside, f_sky, beam and unit."""
-    spectrum = f"{meta['spectrum']}: " if meta.get("spectrum") else ""
-    return spectrum + describe(meta, parse_unit(meta.get("unit")) or NONE)
+    return describe(meta, parse_unit(meta.get("unit")) or NONE)
 
 
 def frame_name(meta: Mapping[str, Any]) -> str:

@@ -169,5 +169,6 @@ class Hemispheres(Result):
         from .._plot.spectra import plot_chart
 
         chart = chart_of({"north": self.north, "south": self.south}, self.north.theory)
-        asymmetry = Points("asymmetry", self.north.k, self.asymmetry, self.error, self.reliable)
+        x = chart.series[0].x
+        asymmetry = Points("asymmetry", x, self.asymmetry, self.error, self.reliable)
         return plot_chart(replace(chart, asymmetry=asymmetry, title=self._about()), ax)

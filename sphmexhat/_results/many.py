@@ -1,21 +1,20 @@
 """The spectra of many maps under one mask."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
 from .._base.arrays import Array, ratio
+from .._plot.records import Chart
 from .base import Result
 from .columns import as_printed, scale_columns
 from .figures import chart_of
 from .header import describe
+from .polarisation import one_spectrum, rows_of
 from .spectrum import Spectrum
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MOST_SHOWN = 6  # maps, beyond which their mean is printed and plotted in their place
 
@@ -32,6 +31,8 @@ class ManySpectra(Result):
         [map, scale]. A map that could not be used has NaN, and its reason is in `failures`.
     mean, covariance, scatter
         Over the maps that could be used.
+
+    For polarisation, the scales of each spectrum follow in turn, and `many["EE"]` picks one.
     """
 
     names: tuple[str, ...]
@@ -47,6 +48,16 @@ class ManySpectra(Result):
 
     def __len__(self) -> int:
         return len(self.names)
+
+    __iter__ = None
+
+    def __getitem__(self, name: str) -> "ManySpectra":
+        if "components" not in self.meta:
+            raise KeyError(f"{name!r} is no spectrum of scalar maps: for one map, use power[i]")
+        rows, own = rows_of(self._unit_power, name), one_spectrum(self._unit_power, name)
+        arrays = {key: getattr(self, key)[:, rows] for key in ("power", "error", "reliable")}
+        theory = None if self.theory is None else self.theory[rows]
+        return replace(self, sigma=own.sigma, k=own.k, meta=own.meta, theory=theory, **arrays)
 
     @property
     def ell(self) -> Array:
@@ -69,31 +80,34 @@ class ManySpectra(Result):
     def scatter(self) -> Array:
         return np.sqrt(self.covariance.diagonal())
 
-    def _spectrum(self, power: Array, error: Array, reliable: Array) -> Spectrum:
-        covariance = np.diag(error**2)
-        return Spectrum(self.sigma, self.k, power, covariance, reliable, self.unit, self.meta)
+    @property
+    def _unit_power(self) -> Spectrum:
+        ones = np.ones(self.k.size)
+        return _spectrum(self, ones, ones, ones > 0)
 
     def _labels(self) -> Table:
         """The columns that tell the rows of one map apart."""
         table = Table(scale_columns(self.sigma, self.k, self.meta))
-        if (spectra := self.meta.get("spectra")) is not None:
+        if (spectra := self.meta.get("components")) is not None:
             table.add_column(np.repeat(spectra, len(table) // len(spectra)), 0, "spectrum")
         return table
 
     def to_table(self) -> Table:
         """One row for each scale of each map, with the columns of a `Spectrum`."""
-        ones, rows = np.ones(self.k.size), np.tile(np.arange(self.k.size), len(self))
-        table, unit = self._labels()[rows], self._spectrum(ones, ones, ones > 0)
+        rows, joint = np.tile(np.arange(self.k.size), len(self)), self._unit_power
+        parts = [one_spectrum(joint, name) for name in self.meta.get("components", [])] or [joint]
+        dl, ell_eff, dl_eff = np.hstack([(s.dl, s.ell_eff, s.dl_eff) for s in parts])[:, rows]
+        table = self._labels()[rows]
         table.add_column(np.repeat(self.names, self.k.size), 0, "map")
         power, error = self.power.ravel() * self.unit, self.error.ravel() * self.unit
         table["cl"], table["error"] = power, error
         if self.theory is not None:
             table["theory"] = self.theory[rows] * self.unit
-        table["dl"], table["dl_error"] = power * unit.dl[rows], error * unit.dl[rows]
-        table["ell_eff"] = unit.ell_eff[rows]
+        table["dl"], table["dl_error"] = power * dl, error * dl
+        table["ell_eff"] = ell_eff
         table["dl_eff"], table["dl_eff_error"] = (
-            power * unit.dl_eff[rows],
-            error * unit.dl_eff[rows],
+            power * dl_eff,
+            error * dl_eff,
         )
         table["reliable"] = self.reliable.ravel()
         table.meta = {**self.meta, "failures": dict(self.failures)}
@@ -135,15 +149,27 @@ class ManySpectra(Result):
             theory=np.array(first["theory"], float) if "theory" in table.colnames else None,
         )
 
-    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Plot each of a few maps; or the mean of many, with their scatter as its error bars."""
+    def plot(self, *, ax: Any = None) -> Any:
+        """Plot each of a few maps; or the mean of many, with their scatter as its error bars.
+
+        It gives the Axes; or for polarisation, a Figure with a panel for each spectrum.
+        """
+        from .._plot.panels import plot_panels
         from .._plot.spectra import plot_chart
 
-        used = np.flatnonzero(self._used)
-        if used.size > _MOST_SHOWN:
-            mean = self._spectrum(self.mean, self.scatter, self.reliable[used].min(axis=0))
-            spectra = {f"mean and scatter of {used.size} maps": mean}
-        else:
-            rows = (self.power, self.error, self.reliable)
-            spectra = {self.names[i]: self._spectrum(*(row[i] for row in rows)) for i in used}
-        return plot_chart(chart_of(spectra, self.theory), ax)
+        if (names := self.meta.get("components")) is None:
+            return plot_chart(_chart(self), ax)
+        return plot_panels([replace(_chart(self[name]), title=name) for name in names], ax)
+
+
+def _chart(many: ManySpectra) -> Chart:
+    used = [i for i, name in enumerate(many.names) if name not in many.failures]
+    rows = {many.names[i]: (many.power[i], many.error[i], many.reliable[i]) for i in used}
+    if len(used) > _MOST_SHOWN:
+        mean = many.mean, many.scatter, many.reliable[used].min(axis=0)
+        rows = {f"mean and scatter of {len(used)} maps": mean}
+    return chart_of({label: _spectrum(many, *row) for label, row in rows.items()}, many.theory)
+
+
+def _spectrum(many: ManySpectra, power: Array, error: Array, reliable: Array) -> Spectrum:
+    return Spectrum(many.sigma, many.k, power, np.diag(error**2), reliable, many.unit, many.meta)

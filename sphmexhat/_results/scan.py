@@ -14,7 +14,7 @@ from astropy.table import Table
 from .._base import healpix
 from .._base.arrays import Array
 from .._base.errors import InputError
-from .._base.types import DirectionLike, MapsLike, ModelLike, PathLike
+from .._base.types import DirectionLike, MapsLike, PathLike, PolModelLike
 from .._plot.map_records import Histogram, SkyPanel
 from . import directional as shared
 from .base import Result
@@ -314,13 +314,13 @@ class Scan(Result, _Mapped):
 
     def plot(self, *, ax: Any = None) -> Figure:
         """Plot each scale's asymmetry in Mollweide projection, with its dipole and best axis."""
-        from .._plot.maps import plot_panels
+        from .._plot.maps import plot_skies
 
-        return plot_panels(self._panels(), "asymmetry", shared.frame_name(self.meta), ax)
+        return plot_skies(self._panels(), "asymmetry", shared.frame_name(self.meta), ax)
 
     def significance(
         self,
-        cl: ModelLike | None = None,
+        cl: PolModelLike | None = None,
         count: int | None = None,
         *,
         sims: MapsLike | None = None,

@@ -79,23 +79,33 @@ class _DiscVariance(ABC):
 
 
 class PlainVariance(_DiscVariance):
-    """That of the map about each disc's own mean, once its trends are removed."""
+    """That of the map about each disc's own mean, once its trends are removed.
+
+    For polarisation the map is the E or B of the masked Q and U, with every multipole.
+    """
+
+    def _weighted(self, values: Array) -> Array:
+        sky, weights = self._sky, self._sky.weights
+        kept = np.where(weights > 0, values, 0).astype(complex if sky.spin else float, copy=False)
+        if not sky.spin:
+            return sky.weigh(kept - dot(kept, weights) / dot(weights))
+        part = self.power.statistic.components.outputs[self.power.outputs[0]].part
+        alm = sky.rings.adjoint(kept * weights, sky.modes.size - 1, sky.free_threads, sky.spin)
+        return sky.rings.synthesis(alm[part] * sky.pixel_area, sky.free_threads) * weights
 
     def __call__(self, values: list[Array]) -> Array:
-        weights = self._sky.weights
-        kept = np.where(weights > 0, values[self.power.field], 0).astype(float, copy=False)
-        kept -= dot(kept, weights) / dot(weights)
-        weighted = self._sky.weigh(kept)
+        weights, weighted = self._sky.weights, self._weighted(values[self.power.field])
         mean = self._means(weighted, weights, 0)
         return self._means(ratio(weighted**2, weights, 0), weights, 0)[None] - mean**2
 
     def covers(self) -> list[Cover]:
-        variance = None
+        sky, variance = self._sky, None
         if self.power.noises:
             noise = self.power.noises[self.power.field]
-            coloured = 0 if noise.spectrum is None else self._sky.multiplicity @ noise.spectrum
-            variance = noise.variance + coloured
-        return [self._cover(self._sky.weights, variance, 0)]
+            # E and B have only the white noise that lies within the band limit.
+            variance = noise.variance * (sky.multiplicity.sum() * sky.pixel_area if sky.spin else 1)
+            variance += 0 if noise.spectrum is None else sky.multiplicity @ noise.spectrum
+        return [self._cover(sky.weights, variance, 0)]
 
 
 class FilteredVariance(_DiscVariance):

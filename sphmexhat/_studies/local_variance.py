@@ -18,16 +18,18 @@ from .._base.types import (
     AngleLike,
     MapLike,
     MapsLike,
-    ModelLike,
-    NoiseLike,
     PathLike,
+    PolModelLike,
+    PolNoiseLike,
     SizeLike,
+    StokesLike,
     UnitLike,
 )
 from .._core.components import autos
 from .._estimators.anisotropy import Boost
 from .._estimators.checks import check_data
 from .._estimators.options import documented, options_in
+from .._estimators.pol import PolEstimator
 from .._estimators.sky import SkyEstimator
 from .._results.directional import LEAST_DIRECTIONS, directions, length
 from .._results.local_variance import LocalVariance
@@ -83,26 +85,31 @@ def _fit(observed: Array, simulated: Array, cover: Cover) -> _Dipoles:
 
 @documented
 def local_variance(
-    sky: MapLike,
+    sky: StokesLike,
     mask: MapLike | None = None,
     *,
     radius: AngleLike = "8deg",
     axes: int = 3072,
     min_kept: float = 0.1,
-    cl: ModelLike | None = None,
+    cl: PolModelLike | None = None,
     count: int | None = None,
     sims: MapsLike | None = None,
     boost: Boost | None = None,
-    noise: NoiseLike | None = None,
+    noise: PolNoiseLike | None = None,
     seed: int = 0,
     executor: Executor | None = None,
     worker_threads: int = 1,
     checkpoint: PathLike | None = None,
     symmetric: bool = False,
-    estimator: SkyEstimator | None = None,
+    estimator: SkyEstimator | PolEstimator | None = None,
+    spectrum: Literal["EE", "BB"] | None = None,
+    pol_mask: MapLike | None = None,
+    convention: Literal["cosmo", "iau"] | None = None,
+    purity: float = 0,
     nside: int | None = None,
     sigma: AngleLike | None = None,
     ell: ArrayLike | None = None,
+    bands: int | ArrayLike | None = None,
     fwhm: AngleLike | None = None,
     beam: MapLike | None = None,
     pixwin: bool = True,
@@ -120,7 +127,7 @@ def local_variance(
     """The dipole of the variance in discs, and how often isotropic skies have one as large.
 
     Without `sigma`, `ell` or an `estimator`, it is the variance of the map itself. With them, it
-    is the mean of S^2 at each scale.
+    is the mean of S^2 at each scale. It refuses `bands`.
 
     Parameters
     ----------
@@ -140,6 +147,8 @@ def local_variance(
         As in `SkyEstimator.simulate`.
     symmetric, estimator
         As in `scan_hemispheres`.
+    spectrum, pol_mask, convention, purity
+        As in `hemispheres`, for polarisation.
     {sky}
     {work}
 
@@ -158,6 +167,8 @@ def local_variance(
         comparing["count"] = 1000
     radians, least = checked_radius(radius, axes), check_number(min_kept, "min_kept", 0.01, 1)
     plain = sigma is None and ell is None and estimator is None
+    if plain and purity:
+        raise InputError("purity weights the filtered maps: give sigma too, or leave it out")
     subject = load_subject(sky, mask, options, 0 if plain else None, local_variance)
     pipeline, power = subject.pipeline, subject.power
     if radians < (smallest := 2 * healpix.pixel_size(subject.meta["nside"])):

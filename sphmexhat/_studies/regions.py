@@ -20,37 +20,37 @@ from .._base.types import (
     AngleLike,
     DirectionLike,
     MapLike,
-    ModelLike,
-    NoiseLike,
+    PolModelLike,
+    PolNoiseLike,
     SizeLike,
+    StokesLike,
     UnitLike,
 )
 from .._estimators import sky_inputs as inputs
-from .._estimators.options import ONE_OFF_CACHE, documented, options_in, split_options
-from .._estimators.sky import SkyEstimator, load_inputs, sky_spectrum
+from .._estimators.options import ONE_OFF_CACHE, documented, options_in
 from .._results.collection import Spectra
 from .._results.hemispheres import Hemispheres
 from .._results.spectrum import Spectrum
+from .source import Source
 
 _MOST_LABELS = 1000
 _MOST_SAMPLED = 500_000  # pixels
 
 
-def _measure_parts(
-    sky: SkyMap, mask: SkyMap, parts: Mapping[str, Any], options: dict[str, Any]
-) -> dict[str, Spectrum]:
+def _measure_parts(source: Source, parts: Mapping[str, Any]) -> dict[str, Spectrum]:
     """`parts` holds functions that give each part's weights, so that one is in memory at a time."""
 
     def within(label: str) -> SkyMap:
-        weights = mask.filled(False) * parts[label]()
+        weights = source.mask.filled(False) * parts[label]()
         if not weights.any():
             raise InputError(f"the region {label!r} has no pixel that the mask keeps: leave it out")
-        return replace(mask, values=weights, gaps=None)
+        return replace(source.mask, values=weights, gaps=None)
 
-    if options.get("sigma") is None and options.get("ell") is None:
+    if all(source.options[name] is None for name in ("sigma", "ell", "bands")):
         smallest = min(parts, key=lambda label: np.count_nonzero(within(label).values))
-        options["sigma"] = SkyEstimator(within(smallest), **split_options(options)[0]).sigma
-    return {label: sky_spectrum(sky, within(label), **options) for label in parts}
+        sigma = source.estimator(within(smallest)).sigma
+        source = replace(source, options=source.options | {"sigma": sigma})
+    return {label: source.measured(within(label)) for label in parts}
 
 
 def _lever(mask: SkyMap, lon: float, lat: float) -> float:
@@ -66,20 +66,25 @@ def _lever(mask: SkyMap, lon: float, lat: float) -> float:
 
 @documented
 def hemispheres(
-    sky: MapLike,
+    sky: StokesLike,
     mask: MapLike | None = None,
     *,
     axis: DirectionLike | None = None,
     symmetric: bool = False,
-    other: MapLike | None = None,
-    noise: NoiseLike | None = None,
-    other_noise: NoiseLike | None = None,
-    theory: ModelLike | None = None,
+    spectrum: Literal["EE", "BB"] | None = None,
+    pol_mask: MapLike | None = None,
+    convention: Literal["cosmo", "iau"] | None = None,
+    purity: float = 0,
+    other: StokesLike | None = None,
+    noise: PolNoiseLike | None = None,
+    other_noise: PolNoiseLike | None = None,
+    theory: PolModelLike | None = None,
     debias: bool = False,
     exact_errors: bool = False,
     nside: int | None = None,
     sigma: AngleLike | None = None,
     ell: ArrayLike | None = None,
+    bands: int | ArrayLike | None = None,
     fwhm: AngleLike | None = None,
     beam: MapLike | None = None,
     other_fwhm: AngleLike | None = None,
@@ -105,6 +110,11 @@ def hemispheres(
         SkyCoord in any frame. The default is the paper's, Galactic (0, 45).
     symmetric
         Also mask the antipode of every gap, so that both halves have the same mask.
+    spectrum
+        "EE" or "BB", to study the polarisation of (I,) Q and U. Noise, theory and the maps are
+        then as in `pol_spectra`.
+    pol_mask, convention, purity
+        As in `pol_spectra`.
     {call}
     {sky}
     {work}
@@ -119,36 +129,40 @@ def hemispheres(
     True
     """
     options = options_in(locals(), "sky", "mask", "axis", "symmetric")
-    loaded, weights = load_inputs(sky, mask, options)
+    source = Source.of(sky, mask, options, symmetric)
+    whole = source.mask
     if axis is None:
-        axis = (0, 45) if loaded.frame in (None, "galactic") else sky_coordinates(0, 45, "galactic")
-    lon, lat = one_direction(axis, loaded.frame, "axis")
-    if symmetric:
-        weights = replace(weights, values=masks.symmetric(weights), gaps=None)
+        axis = (0, 45) if whole.frame in (None, "galactic") else sky_coordinates(0, 45, "galactic")
+    lon, lat = one_direction(axis, whole.frame, "axis")
     halves = {
-        "north": lambda: masks.hemisphere(loaded.nside, (lon, lat)),
-        "south": lambda: masks.hemisphere(loaded.nside, (lon + 180, -lat)),
+        "north": lambda: masks.hemisphere(whole.nside, (lon, lat)),
+        "south": lambda: masks.hemisphere(whole.nside, (lon + 180, -lat)),
     }
-    parts = _measure_parts(loaded, weights, halves, options)
-    lever = _lever(weights, lon, lat)
-    return Hemispheres(parts["north"], parts["south"], (lon, lat), lever=lever, frame=loaded.frame)
+    parts = _measure_parts(source, halves)
+    lever = _lever(whole, lon, lat)
+    return Hemispheres(parts["north"], parts["south"], (lon, lat), lever=lever, frame=whole.frame)
 
 
 @documented
 def region_spectra(
-    sky: MapLike,
+    sky: StokesLike,
     mask: MapLike | None = None,
     *,
     regions: MapLike | Mapping[Any, Any] | Sequence[Any],
-    other: MapLike | None = None,
-    noise: NoiseLike | None = None,
-    other_noise: NoiseLike | None = None,
-    theory: ModelLike | None = None,
+    spectrum: Literal["EE", "BB"] | None = None,
+    pol_mask: MapLike | None = None,
+    convention: Literal["cosmo", "iau"] | None = None,
+    purity: float = 0,
+    other: StokesLike | None = None,
+    noise: PolNoiseLike | None = None,
+    other_noise: PolNoiseLike | None = None,
+    theory: PolModelLike | None = None,
     debias: bool = False,
     exact_errors: bool = False,
     nside: int | None = None,
     sigma: AngleLike | None = None,
     ell: ArrayLike | None = None,
+    bands: int | ArrayLike | None = None,
     fwhm: AngleLike | None = None,
     beam: MapLike | None = None,
     other_fwhm: AngleLike | None = None,
@@ -172,6 +186,8 @@ def region_spectra(
     regions
         A map of whole-number labels, in which 0 and negative values belong to no region; or a
         dictionary (or list) whose values are masks, or discs written as (centre, radius).
+    spectrum, pol_mask, convention, purity
+        As in `hemispheres`, for polarisation.
     {call}
     {sky}
     {work}
@@ -186,14 +202,15 @@ def region_spectra(
     ['north', 'south']
     """
     options = options_in(locals(), "sky", "mask", "regions")
-    loaded, weights = load_inputs(sky, mask, options)
-    nside = loaded.nside
+    source = Source.of(sky, mask, options)
+    whole = source.mask
+    nside = whole.nside
 
     def load(region: Any) -> Array:
         if isinstance(region, tuple) and len(region) == 2:
-            return masks.disc(nside, *region, frame=loaded.frame)
+            return masks.disc(nside, *region, frame=whole.frame)
         part = inputs.load_mask(region, nest, nside, is_region=True)
-        common_frame({"the map": loaded.frame, "the region": part.frame})
+        common_frame({"the map": whole.frame, "the region": part.frame})
         return as_weights(Samples(part.values, part.gaps), None, np.float32, "a region")
 
     if isinstance(regions, list | tuple) and not all(map(np.isscalar, regions[:1])):
@@ -203,7 +220,7 @@ def region_spectra(
         parts = {str(name): lambda r=region: load(r) for name, region in regions.items()}
     else:
         chart = inputs.load(regions, nest, "regions", is_mask=True)
-        common_frame({"the map": loaded.frame, "regions": chart.frame})
+        common_frame({"the map": whole.frame, "regions": chart.frame})
         labels = chart.filled(False)
         names = np.unique(labels[labels > 0])
         if chart.nside != nside or (names % 1).any() or names.size > _MOST_LABELS:
@@ -213,4 +230,4 @@ def region_spectra(
         parts = {str(int(name)): lambda n=name: labels == n for name in names}
     if not parts:
         raise InputError("there are no regions: give positive labels, masks or discs")
-    return Spectra(_measure_parts(loaded, weights, parts, options), {}, "region")
+    return Spectra(_measure_parts(source, parts), {}, "region")

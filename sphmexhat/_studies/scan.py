@@ -20,14 +20,16 @@ from .._base.types import (
     DirectionLike,
     MapLike,
     ModelLike,
-    NoiseLike,
+    PolNoiseLike,
     SizeLike,
+    StokesLike,
     UnitLike,
 )
 from .._core.operator import Field
 from .._estimators.checks import check_data
 from .._estimators.options import documented, options_in
 from .._estimators.pipeline import Pipeline
+from .._estimators.pol import PolEstimator
 from .._estimators.sky import SkyEstimator
 from .._results.directional import directions, fitted_vectors, length, p_value
 from .._results.scan import Scan, Significance, dipoles, largest
@@ -186,22 +188,27 @@ def _check_cover(caps: Caps, asymmetry: Array) -> None:
 
 @documented
 def scan_hemispheres(
-    sky: MapLike,
+    sky: StokesLike,
     mask: MapLike | None = None,
     *,
     axes: int = 768,
     radius: AngleLike = "90deg",
     min_kept: float | None = None,
     symmetric: bool = False,
-    estimator: SkyEstimator | None = None,
-    other: MapLike | None = None,
-    noise: NoiseLike | None = None,
-    other_noise: NoiseLike | None = None,
+    estimator: SkyEstimator | PolEstimator | None = None,
+    spectrum: Literal["EE", "BB"] | None = None,
+    pol_mask: MapLike | None = None,
+    convention: Literal["cosmo", "iau"] | None = None,
+    purity: float = 0,
+    other: StokesLike | None = None,
+    noise: PolNoiseLike | None = None,
+    other_noise: PolNoiseLike | None = None,
     theory: ModelLike | None = None,
     debias: bool = False,
     nside: int | None = None,
     sigma: AngleLike | None = None,
     ell: ArrayLike | None = None,
+    bands: int | ArrayLike | None = None,
     fwhm: AngleLike | None = None,
     beam: MapLike | None = None,
     other_fwhm: AngleLike | None = None,
@@ -234,8 +241,11 @@ def scan_hemispheres(
     estimator
         In place of the mask and of the options from `nside` on. The mask's work is then done
         once for all the maps that are scanned.
+    spectrum, pol_mask, convention, purity
+        As in `hemispheres`, for polarisation.
     other, noise, other_noise
-        As in `sky_spectrum`, whose `theory` and `debias` are refused. Each cap loses its noise.
+        As in `sky_spectrum`, whose `theory`, `debias` and `bands` are refused. Each cap loses its
+        noise.
     {sky}
     {work}
 

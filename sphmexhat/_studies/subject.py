@@ -4,28 +4,29 @@ import copy
 import inspect
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from .. import masks
 from .._base.arrays import Array, ratio
 from .._base.errors import InputError, warn
 from .._base.limits import whole_number
 from .._base.samples import Samples
-from .._base.types import AngleLike, MapLike
+from .._base.types import AngleLike, MapLike, StokesLike
 from .._base.units import angle
 from .._core.operator import Field
 from .._estimators.anisotropy import SkyObservation
 from .._estimators.checks import check_theory
 from .._estimators.options import split_options
 from .._estimators.pipeline import Pipeline
-from .._estimators.sky import SkyEstimator, load_inputs, one_off
+from .._estimators.pol import PolEstimator
+from .._estimators.sky import SkyEstimator
 from .._geometry.sky.sphere import Sphere
 from .hidden_noise import lopsided_variance
 from .local_power import LocalPower
+from .source import Source, checked_spectrum
 
 _MOST_AXES = 12 * 128**2
 
@@ -73,7 +74,7 @@ class Subject:
         if (errors := ratio(added, error[power.rows], 0)).max() > 1:
             warn(
                 "the map has noise that the simulations lack, and more of it on one side of the "
-                f"sky. That alone shifts the asymmetry at sigma = "
+                "sky. That alone shifts the asymmetry at sigma = "
                 f"{self.pipeline.sigma[errors.argmax()]:.3g} by about {errors.max() / 2:.2g} times "
                 "its scatter: give each pixel's variance as noise= (--noise), or use sims that "
                 "have the noise"
@@ -91,10 +92,15 @@ def checked_radius(radius: AngleLike, axes: int) -> float:
     return math.radians(degrees)
 
 
-def _reused(estimator: Any, given: dict[str, Any], caller: Callable[..., Any]) -> Pipeline:
-    """The estimator's pipeline. What is `given` beside it must be left at its default."""
-    if not isinstance(estimator, SkyEstimator):
-        raise InputError(f"estimator is a {type(estimator).__name__}: give a SkyEstimator")
+def _check_reuse(
+    estimator: Any, spectrum: str | None, given: dict[str, Any], caller: Callable[..., Any]
+) -> None:
+    """What is `given` beside an estimator must be left at its default."""
+    if not isinstance(estimator, SkyEstimator if spectrum is None else PolEstimator):
+        raise InputError(
+            f"estimator is a {type(estimator).__name__}: give a SkyEstimator, or a PolEstimator "
+            "along with spectrum='EE' or 'BB'"
+        )
     defaults = inspect.signature(caller).parameters
     for name, value in given.items():
         default = defaults[name].default
@@ -103,7 +109,6 @@ def _reused(estimator: Any, given: dict[str, Any], caller: Callable[..., Any]) -
                 f"both estimator and {name} are given: the estimator has its own mask, scales and "
                 "beam, so leave one out"
             )
-    return estimator.pipeline
 
 
 def _variant(pipeline: Pipeline, least_rings: int | None, samples: list[Samples]) -> Pipeline:
@@ -119,29 +124,37 @@ def _variant(pipeline: Pipeline, least_rings: int | None, samples: list[Samples]
 
 
 def load_subject(
-    sky: MapLike,
+    sky: StokesLike,
     mask: MapLike | None,
     options: dict[str, Any],
     least_rings: int | None,
     caller: Callable[..., Any],
 ) -> Subject:
-    """From the `options` of the `caller`: those of `sky_spectrum`, `symmetric` and `estimator`."""
+    """From the `options` of the `caller`: those of a `Source`, `symmetric` and `estimator`."""
     options = dict(options)
     estimator, symmetric = options.pop("estimator"), options.pop("symmetric")
-    build, call = split_options(options)
+    (build, call), data = split_options(options), sky
     if estimator is None:
-        loaded, weights = load_inputs(sky, mask, options)
-        if symmetric:
-            weights = replace(weights, values=masks.symmetric(weights), gaps=None)
-        estimator, sky, _ = one_off(loaded, weights, options)
-        pipeline: Pipeline = estimator.pipeline
+        source = Source.of(sky, mask, options, symmetric)
+        estimator, data, name = source.estimator(source.mask), source.data, source.spectrum
     else:
-        pipeline = _reused(estimator, {"mask": mask, "symmetric": symmetric, **build}, caller)
-    samples, cross = pipeline.load_maps(sky, call.get("other")), call.get("other") is not None
-    frame = getattr(samples[0], "frame", None) or estimator.pipeline.frame
+        name = build.pop("spectrum")
+        _check_reuse(estimator, name, {"mask": mask, "symmetric": symmetric, **build}, caller)
+        name = name and checked_spectrum(name)
+    pipeline = estimator.pipeline
+    if pipeline.edges is not None:
+        raise InputError(
+            "a band has no filtered map to take the local power of: give sigma or ell in place of "
+            "bands, or compare two halves with hemispheres"
+        )
+    samples, cross = pipeline.load_maps(data, call.get("other")), call.get("other") is not None
+    meta = {"frame": getattr(samples[0], "frame", None) or pipeline.frame, "cross": cross}
     pipeline = _variant(pipeline.with_gaps(samples), least_rings, samples)
     units = [one.unit for one in samples]
     noises = pipeline.noises(call["noise"], call.get("other_noise"), cross, units)
-    unit = pipeline.power_unit(units[0], units[-1])
-    meta = {"frame": frame, "unit": None if unit is None else str(unit), "cross": cross}
-    return Subject(LocalPower(pipeline, noises, cross, 0), samples, pipeline.meta | meta)
+    unit, pair = pipeline.power_unit(units[0], units[-1]), 0
+    meta |= {"unit": None if unit is None else str(unit)} | pipeline.describe_data(samples)
+    if name is not None:
+        pair = pipeline.statistic(cross).components.names.index(name)
+        meta |= {"spectrum": name, "f_sky": pipeline.meta["pol_f_sky"]}
+    return Subject(LocalPower(pipeline, noises, cross, pair), samples, pipeline.meta | meta)
