@@ -319,6 +319,14 @@ def test_figures_name_their_axis_frame_and_marks(cl, tmp_path):
     assert len(smh.read_result(FORMATS / "significance-1.json").plot().axes) == 2
 
 
+def test_only_halves_of_b_are_warned_of_the_leak_from_e(rng):
+    alm = [1, 1j] @ rng.normal(size=(2, hp.Alm.getsize(47)))
+    qu = hp.alm2map_spin([alm, 0 * alm], 16, 2, 47)
+    smh.hemispheres(qu, spectrum="EE", sigma="5deg", pixwin=False)
+    with pytest.warns(smh.SphmexhatWarning, match="leak E into B"):
+        smh.hemispheres(qu, spectrum="BB", sigma="5deg", pixwin=False)
+
+
 def test_anafast_agrees_on_the_full_sky(cl):
     sigma = np.array([2, 5, 20]) * hp.nside2resol(128) * u.rad
     spectrum = smh.compare_anafast(synfast(cl, 128, 0), sigma=sigma, fwhm="20arcmin")

@@ -1,5 +1,6 @@
 """A study's data and mask: a scalar map, or the E or B of Q and U."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -67,5 +68,8 @@ class Source:
 
     def measured(self, mask: SkyMap) -> Spectrum:
         estimator, data, call = self._one_off(mask)
-        found = estimator(data, **call)
+        with warnings.catch_warnings():
+            if self.spectrum == "EE":  # BB is measured too, but is not what was asked for
+                warnings.filterwarnings("ignore", "the gaps and edges leak E into B")
+            found = estimator(data, **call)
         return found if self.spectrum is None else found[self.spectrum]
