@@ -44,7 +44,7 @@ def flat_map(samples: Samples, name: str) -> Samples:
     if sum(length > 1 for length in shape) > 1 and shape[1:] != (1024,):
         raise InputError(
             f"{name} has shape {shape}, which is not one HEALPix map: give a single row, such as "
-            "the temperature of I, Q and U"
+            "the temperature of I, Q and U; for all of those, use pol_spectra (--pol)"
         )
     healpix.nside_of(samples.values.size, name)
     return samples.flat()

@@ -12,7 +12,7 @@ from .sky_files import given_noise, read_flagged
 
 _NOISES = ("pol_noise", "pol_noise_cl", "cross_pol_noise", "cross_pol_noise_cl")
 _SCALAR_ONLY = (
-    *("column", "cross_column", "cross_nside", "beam_column", "theory_column", "theory_observed"),
+    *("cross_nside", "beam_column", "theory_column", "theory_observed"),
     *("template", "anafast", "anafast_cl"),
 )
 
@@ -25,11 +25,10 @@ def check_flags(args: Namespace) -> None:
 
 
 def _stokes(args: Namespace, paths: list[str], prefix: str, unit: str | None) -> Stokes:
-    ordering, hdu, frame = (getattr(args, prefix + name) for name in ("ordering", "hdu", "frame"))
+    reading = {name: getattr(args, prefix + name) for name in ("column", "hdu", "frame")}
+    ordering = getattr(args, f"{prefix}ordering")
     nest = None if ordering is None else ordering == "nested"
-    return read_stokes(
-        paths[0] if len(paths) == 1 else paths, nest=nest, hdu=hdu, unit=unit, frame=frame
-    )
+    return read_stokes(paths[0] if len(paths) == 1 else paths, nest=nest, unit=unit, **reading)
 
 
 def _noise(args: Namespace, prefix: str) -> dict[str, Any] | None:

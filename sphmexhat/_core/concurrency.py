@@ -9,8 +9,10 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-# In samples. Smaller fields gain nothing; larger ones are ruled by transforms, and by memory.
-_SIZES = range(2**17, 2**22)
+from .._base.limits import free_memory
+
+_LEAST_SIZE = 2**17  # samples: smaller fields gain nothing
+_BYTES_PER_SAMPLE = 100  # that one more scale in hand takes
 _MOST = 4
 
 _here = threading.local()
@@ -25,7 +27,9 @@ def map_scales(
     work: Callable[[int], Any], scales: Sequence[int], size: int, threads: int
 ) -> Iterator[Any]:
     """`work` for each scale in turn, on fields of `size` samples."""
-    workers = min(threads, _MOST, len(scales) // 2) if size in _SIZES else 1
+    workers = min(threads, _MOST, len(scales) // 2) if size >= _LEAST_SIZE else 1
+    if workers > 1 and size >= 32 * _LEAST_SIZE:
+        workers = int(min(workers, free_memory() / (2 * _BYTES_PER_SAMPLE * size)))
     if workers <= 1:
         yield from map(work, scales)
         return

@@ -100,8 +100,11 @@ class FilterBank:
         scales = self.scales if scales is None else scales
         for one in self.filters:
             _ = one.analysed_mask, one.geometry.trends  # before the threads are shared out
-        threads = self.geometry.threads if self.filters[0].concurrent else 1
-        results = map_scales(work, scales, self.geometry.weights.size, threads)
+        geometry = self.geometry
+        together = self.filters[0].concurrent and geometry.weights.size < geometry.most_concurrent
+        results = map_scales(
+            work, scales, geometry.weights.size, geometry.threads if together else 1
+        )
         return [result for _, result in zip(track(scales), results, strict=True)]
 
     def passband(self, a: int, b: int) -> Array:

@@ -174,6 +174,8 @@ class Geometry(Domain):
 
     name: ClassVar[str]
     spin: ClassVar[int] = 0
+    most_concurrent: ClassVar[int] = 2**22
+    """Samples, beyond which the transforms keep all the threads busy on one scale at a time."""
     uneven: ClassVar[bool] = False
     """Whether the samples lie anywhere, and not on a lattice."""
     lowest_mode: ClassVar[int] = 0

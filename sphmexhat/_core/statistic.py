@@ -243,6 +243,8 @@ class Statistic(ABC):
         spectra = np.abs(autos(self.observed(model))) + self.spectra_of(noise.mean)
         moments = self.model_moments(model, power)
         autos(moments)[:] = np.abs(autos(moments)) + noise.mean
+        if (empty := ~spectra.any(axis=1)).any():  # such as B, when all of it has leaked from E
+            spectra[empty] = self.spectra_of(autos(moments))[empty]
         return self.counted_covariance(spectra, moments, noise)
 
     def excess(self, moments: Array) -> Array:

@@ -104,7 +104,11 @@ class _Prober:
         needed, most, on_samples = min(_NEEDED_WORK / cost, _MOST_PROBES), 1.0, False
         if min(row.mean.shape[:2]) > 1:
             # The leak of E into B has no ideal part, so a probe scatters as much as the leak does.
-            most = max(most, min(_LEAK_PROBES, int(needed)) / probes.all.count)
+            most = max(
+                most,
+                int(min(max(_LEAK_PROBES, cheap * (not self.precision)), needed))
+                / probes.all.count,
+            )
         for spectrum, (allowance, share) in zip(
             reference_spectra(self.geometry), _GOALS, strict=True
         ):

@@ -103,7 +103,7 @@ class ModelErrors:
         there = statistic.model_covariance(
             anchor, self.windows @ anchor, statistic.noise(self.noises)
         )
-        scale = np.sqrt(ratio(self.counted(model, power).diagonal(), there.diagonal(), 0))
+        scale = np.sqrt(ratio(self.counted(model, power).diagonal(), there.diagonal(), 1))
         return replace(found, matrix=found.matrix * np.outer(scale, scale))
 
 

@@ -128,29 +128,33 @@ def read_stokes(
     *,
     nest: bool | None = None,
     fallback_nest: bool | None = None,
+    column: Choice = None,
     hdu: Choice = None,
     unit: UnitLike | None = None,
     frame: str | None = None,
 ) -> Stokes:
     """Read one file of I, Q and U or of Q and U; or a file for each, in that order.
 
-    `fallback_nest` is the order of files that state none. The other options are `read_map`'s.
+    `fallback_nest` is the order of files that state none, and `column` that of a file for one
+    parameter. The other options are `read_map`'s.
     """
     listed = [paths] if is_path(paths) else list(paths)  # type: ignore[arg-type]
     if len(listed) not in (1, 2, 3) or not all(map(is_path, listed)):
         raise InputError("give one file that holds Q and U, or files for Q, U or for I, Q, U")
+    if column is not None and len(listed) == 1:
+        raise InputError("one file's Stokes columns are found by name or order: leave out --column")
     found: dict[str, SkyMap] = {}
     conventions, sources, mask, pol_mask = set(), set(), None, None
     for parameter, path in zip("IQU"[-len(listed) :], listed, strict=True):
         request = Request(path, False, None, hdu, nest, fallback_nest=fallback_nest)
         with maps.open_maps(request) as file:
             is_alone = len(listed) == 1
-            own = None if is_alone else _own_column(file, path, parameter)
+            own = column if is_alone or column is not None else _own_column(file, path, parameter)
             if (path, own) in sources:
                 raise InputError(f"{path} is given twice: give a file for each of Q and U")
             sources.add((path, own))
-            for name, column in (_columns(file, path) if is_alone else {parameter: own}).items():
-                found[name] = maps.read_from(file, replace(request, column=column), None, frame)
+            for name, place in (_columns(file, path) if is_alone else {parameter: own}).items():
+                found[name] = maps.read_from(file, replace(request, column=place), None, frame)
             if is_alone or parameter == "I":
                 mask = _own_mask(file, request, MASK, frame)
             conventions.add(_convention(file, path))

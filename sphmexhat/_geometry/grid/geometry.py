@@ -40,6 +40,7 @@ class GridGeometry(Geometry):
     oversize: int
 
     name = "grid"
+    most_concurrent = 2**24  # half the time goes on arithmetic, at any size; memory sets this limit
 
     @property
     def ndim(self) -> int:

@@ -1,0 +1,205 @@
+"""Narrow bands, against healpy, plain MASTER, simulations and NaMaster's values for SMICA."""
+
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import astropy.units as u
+import healpy as hp
+import numpy as np
+import pytest
+from hypothesis import given, settings, strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import sphmexhat as smh
+from tests.checks import assert_mean, assert_variance
+from tests.reference import Master, c2_taper, synfast
+
+WINDOW = smh.pixel_window(32)
+STEEP = np.append([0, 0], np.arange(2.0, 96) ** -3)
+VARIANCE = 3e3 * 10 ** (hp.pix2vec(32, np.arange(12288))[0] / 2)
+
+
+def mean_dl(cl, edges):
+    ell = np.arange(edges[-1])
+    return np.add.reduceat(ell * (ell + 1) * cl[: ell.size] / (2 * np.pi), edges[:-1]) / np.diff(
+        edges
+    )
+
+
+@pytest.fixture(scope="module")
+def est(mask):
+    return smh.SkyEstimator(mask, bands=10)
+
+
+def test_on_the_full_sky_they_are_band_means_of_anafast(cl):
+    sky = synfast(cl, 64, 0)
+    found = smh.sky_spectrum(sky, bands=[2, 9, 30, 31, 70, 128], pixwin=False)
+    assert_allclose(found.dl, mean_dl(hp.anafast(sky), found.edges), rtol=2e-3)
+    assert_allclose(found.dl_error / found.dl, found.error / found.cl)
+    assert_array_equal(found.ell, [5, 19, 30, 50, 98.5])
+
+
+def test_theory_is_the_band_mean_and_a_flat_spectrum_is_recovered(cl, mask):
+    est = smh.SkyEstimator(mask, bands=10, fwhm="2deg")
+    scale = est.ell * (est.ell + 1) / (2 * np.pi)
+    assert_allclose(est.theory(cl) * scale, mean_dl(cl, np.arange(2, 93, 10)))
+    assert_allclose(est.expected(lambda ell: 2 * np.pi / (ell * (ell + 1))) * scale, 1, rtol=1e-9)
+
+
+@pytest.mark.parametrize("steep", [False, True])
+def test_mean_and_scatter_with_and_without_a_theory(cl, est, steep):
+    cl = STEEP if steep else cl
+    skies = [synfast(cl, 32, seed, WINDOW) for seed in range(200)]
+    spectra, expected = [est(sky, theory=cl) for sky in skies], est.expected(cl)
+    assert_allclose(expected[2:], est.theory(cl)[2:], rtol=0.015)  # from l = 22
+    assert_mean([s.cl for s in spectra], expected, 0.002)
+    use = spectra[0].reliable & (est.ell > 10)
+    assert_variance([s.cl[use] for s in spectra], spectra[0].error[use] ** 2, 0.1)
+    alone = [est(sky) for sky in skies[:20]]
+    shift = np.mean([a.cl - b.cl for a, b in zip(alone, spectra, strict=False)], axis=0)
+    assert (np.abs(shift) < 0.2 * spectra[0].error).all()
+
+
+def test_they_scatter_less_than_master_at_any_taper():
+    mask, edges = smh.masks.random_sources(32, 100, "6deg"), [*range(2, 93, 10), 96]
+    est = smh.SkyEstimator(mask, bands=10)
+    rivals = [Master(c2_taper(mask, t) if t else mask, edges, WINDOW) for t in (0, 4, 8)]
+    skies = [synfast(STEEP, 32, seed, WINDOW) for seed in range(60)]
+    ours = np.std([est(sky, theory=STEEP).dl for sky in skies], axis=0)[1:6]
+    for rival in rivals:
+        assert np.mean(ours / np.std([rival(sky) for sky in skies], axis=0)[1:6]) < 1
+
+
+def test_weights_beams_noise_templates_and_the_dipole(cl, mask, rng):
+    weights, template = c2_taper(mask, 6), synfast(STEEP, 32, 999)
+    est = smh.SkyEstimator(
+        weights, bands=[4, 12, 30, 60], fwhm="2deg", remove_dipole=True, templates=[template]
+    )
+    dirt = 3e3 * template + 3e3 * hp.pix2vec(32, np.arange(12288))[2]
+    beam = WINDOW * hp.gauss_beam(np.radians(2), 95)
+    maps = (rng.normal(synfast(cl, 32, i, beam) + dirt, np.sqrt(VARIANCE)) for i in range(200))
+    spectra = [est(one, noise=VARIANCE, theory=cl) for one in maps]
+    assert_mean([s.cl for s in spectra], est.expected(cl), 0.003)
+    assert_variance([s.cl for s in spectra], spectra[0].error ** 2, 0.1)
+    assert_variance(
+        [s.cl for s in spectra], est.covariance(cl, VARIANCE, precision=0.05).diagonal()
+    )
+
+
+def test_cross_spectra_and_coloured_noise(cl, mask):
+    est, nl = (
+        smh.SkyEstimator(mask, bands=20, fwhm="1deg", other_fwhm="2deg"),
+        1 + 99 / np.arange(1, 97),
+    )
+    beams = [WINDOW * hp.gauss_beam(np.radians(width), 95) for width in (1, 2)]
+    pairs = [
+        [synfast(cl, 32, i, b) + synfast(nl, 32, 1000 * j + i) for j, b in enumerate(beams, 1)]
+        for i in range(150)
+    ]
+    cross = [est(a, other=b, theory=cl) for a, b in pairs]
+    assert_mean([s.cl for s in cross], est.expected(cl, cross=True), 0.003)
+    assert_variance([s.cl for s in cross], np.mean([s.error**2 for s in cross], axis=0), 0.1)
+    assert_mean([est(a, noise=nl, theory=cl).cl for a, _ in pairs], est.expected(cl), 0.003)
+
+
+def test_simulations_fits_and_anafast(cl, sky, mask, est):
+    run = est.simulate(cl, 100)
+    assert_mean(run.power, run.expected, 0.003)
+    with ThreadPoolExecutor(2) as pool:
+        assert_array_equal(est.simulate(cl, 3, executor=pool).power, run.power[:3])
+    spectrum = est(sky, theory=cl)
+    fit = est.fit(spectrum, 2 * cl)
+    assert (
+        abs(fit.parameters[0] - 0.5) < 3.5 * fit.errors[0]
+        and fit.dof == spectrum.reliable.sum() - 1
+    )
+    assert_array_equal(est.debias(spectrum).cl, spectrum.cl)
+    both = smh.compare_anafast(sky, mask, bands=10, pixwin=False)
+    plain = hp.anafast((sky - sky[mask].mean()) * mask) / mask.mean()
+    assert_allclose(both.anafast * both.dl / both.cl, mean_dl(plain, both.edges))
+
+
+@settings(max_examples=5)
+@given(offset=st.floats(-3e6, 3e6), gain=st.integers(-30, 30))
+def test_constants_and_units_change_nothing(cl, sky, est, offset, gain):
+    changed = est((sky + offset) * 4.0**gain, theory=cl * 16.0**gain)
+    assert_allclose(changed.cl / 16.0**gain, est(sky, theory=cl).cl, rtol=1e-7)
+
+
+def test_doubtful_bands_are_flagged_and_hopeless_ones_refused(sky, mask):
+    assert smh.sky_spectrum(sky, mask, bands=10).reliable.tolist() == [True] * 6 + [False] * 3
+    smooth = hp.smoothing(sky, np.radians(6))
+    assert (
+        smh.sky_spectrum(smooth, mask, bands=10, fwhm="6deg").reliable.tolist()
+        == [True] * 5 + [False] * 2
+    )
+    cap = smh.masks.disc(32, (0, 90), "30deg")
+    assert not smh.sky_spectrum(sky, cap, bands=3).reliable[2:].any()
+    with pytest.raises(ValueError, match=r"wider ones, such as bands=\d+") as refusal:
+        smh.sky_spectrum(sky, cap, bands=1)
+    width = int(str(refusal.value).split("bands=")[1].split()[0])
+    assert smh.sky_spectrum(sky, cap, bands=width).reliable.mean() > 0.5
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"bands": 0}, "whole width"),
+        ({"bands": 2.5}, "whole width"),
+        ({"bands": [0, 10]}, "edges from 2"),
+        ({"bands": [20, 10]}, "rising"),
+        ({"bands": [2, 200]}, "nside 32 holds only"),
+        ({"bands": [2, 90], "fwhm": "10deg"}, "the beam"),
+        ({"bands": 10, "ell": 10}, "take the place"),
+        ({"bands": 10, "theory": np.ones(40)}, "the band up to l = 41"),
+    ],
+)
+def test_bad_bands_are_refused(sky, options, words):
+    with pytest.raises(ValueError, match=words):
+        smh.sky_spectrum(sky, **options)
+
+
+def test_files_plots_and_commands(cli, cl, sky, mask, est):
+    hp.write_map("map.fits", sky, column_units="uK")
+    hp.write_map("mask.fits", mask * 1.0)
+    words = ["map.fits", "--mask", "mask.fits", "--theory", "planck", "--bands", 10]
+    out, _ = cli("sky", *words, "-o", "bands.fits", "--plot", "bands.png")
+    found = smh.read_result("bands.fits")
+    assert_allclose(found.dl, est(sky * u.uK, theory=cl).dl)
+    assert "ell_min" in out and found.edges[-1] == 92
+    assert_allclose(est.fit(found, cl).parameters, est.fit(est(sky, theory=cl), cl).parameters)
+    assert "4 bands" in cli("demo", "--nside", 64, "--bands", 30, "--quiet")[0]
+    assert Path("bands.png").exists() and Path("sphmexhat-demo.png").exists()
+
+
+def test_smica_agrees_with_namaster_and_polspice(data):
+    found = smh.sky_spectrum(
+        data / "healpix/map_smica_nside_128.fits",
+        data / "healpix/com_mask_cutoff_0.9_nside_128.fits",
+        fwhm="1deg",
+        bands=16,
+    )
+    namaster = [
+        745,
+        929,
+        1300,
+        1536,
+        1922,
+        2360,
+        2937,
+        3451,
+        4103,
+        4446,
+        4915,
+        5385,
+        5270,
+        5740,
+        5805,
+        5463,
+    ]
+    beam = hp.gauss_beam(np.radians(1), 383) * smh.pixel_window(128)
+    spice = mean_dl(
+        smh.read_cl(data / "spectra/cl_smica_nside_128_commask.txt") / beam**2, found.edges[:17]
+    )
+    for theirs in (namaster, spice):
+        assert np.sqrt(np.mean(((found.dl[:16] - theirs) / found.dl_error[:16]) ** 2)) < 0.7
