@@ -102,13 +102,11 @@ class _Prober:
         cost = (self.root.size + _OVERHEAD) * (1 if self.scalar else _SPIN_COST)
         cheap = _ASKED_WORK / cost if self.precision else min(_CHEAP_WORK / cost, _MOST_PROBES)
         needed, most, on_samples = min(_NEEDED_WORK / cost, _MOST_PROBES), 1.0, False
-        if min(row.mean.shape[:2]) > 1:
+        if not self.scalar:
             # The leak of E into B has no ideal part, so a probe scatters as much as the leak does.
-            most = max(
-                most,
-                int(min(max(_LEAK_PROBES, cheap * (not self.precision)), needed))
-                / probes.all.count,
-            )
+            # That of TE into TB scatters less, as T and E are only partly correlated.
+            leak = max(_LEAK_PROBES, cheap * (not self.precision)) / (1 if self.a == self.b else 4)
+            most = max(most, int(min(leak, needed)) / probes.all.count)
         for spectrum, (allowance, share) in zip(
             reference_spectra(self.geometry), _GOALS, strict=True
         ):
