@@ -146,3 +146,25 @@ def test_mistakes_are_refused(skies):
     ]:
         with pytest.raises(ValueError, match=words):
             smh.scan_hemispheres(data, **options)
+
+
+def test_the_commands(cli, skies):
+    hp.write_map("mask.fits", MASK, dtype=float)
+    for i, iqu in enumerate(skies[:11]):
+        hp.write_map(f"sim_{i}.fits" if i else "data.fits", iqu, dtype=float)
+    flags = ["--pol", "--mask", "mask.fits", "--sigma", "4deg", "7deg", "--no-pixwin"]
+    sims, options = ["--sims", "sim_*.fits", "--axes", 48], {"spectrum": "EE", **OPTIONS}
+    cli("local-variance", "data.fits", *flags, *sims, "--radius", "20deg", "-o", "a.json")
+    expected = smh.local_variance(skies[0], MASK, sims=skies[1:11], **options, **DISCS)
+    assert_allclose(smh.read_result("a.json").simulated, expected.simulated)
+    cli("hemispheres", "data.fits", *flags, "--scan", *sims, "--purity", 4, "-o", "b.json")
+    expected = smh.scan_hemispheres(skies[0], MASK, axes=48, purity=4, **options)
+    assert_allclose(smh.read_result("b.json").map, expected.significance(sims=skies[1:11]).map)
+    cli("hemispheres", "data.fits", *flags, "--spectrum", "bb", "--pol-noise", 0.1, "-o", "c.json")
+    expected = smh.hemispheres(skies[0], MASK, spectrum="BB", noise=0.1, **OPTIONS)
+    assert_allclose(smh.read_result("c.json").asymmetry, expected.asymmetry)
+    cli("sky", "sim_[12].fits", *flags, "-o", "d.json")
+    expected = [smh.pol_spectra(iqu, MASK, **OPTIONS)["TE"].cl for iqu in skies[1:3]]
+    assert_allclose(smh.read_result("d.json")["TE"].power, expected)
+    assert "needs --pol" in cli("hemispheres", "data.fits", "--spectrum", "EE", status=2)[1]
+    assert "takes one map" in cli("local-variance", "data.fits", "sim_1.fits", status=2)[1]

@@ -1,15 +1,18 @@
 """Commands that are given many maps."""
 
 from argparse import Namespace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from .._estimators.given_maps import is_pattern, listed
 from .._estimators.many import measure_many
 from .._estimators.options import split_options
+from .._estimators.pol import pol_one_off
 from .._estimators.sky import SkyEstimator
 from .._io.maps import read_map
 from .._io.output import check_output
+from .._io.stokes import Stokes, read_stokes
 from .shared import only_with, picked
 
 
@@ -23,25 +26,41 @@ def files_in(args: Namespace, maps: Any, name: str) -> list[Any]:
 
 
 def several_maps(args: Namespace) -> list[str] | None:
-    """The names and patterns of the `sky` command, or None if it has one file.
+    """The names and patterns of the `sky` command; None for one map, in up to 3 files with --pol.
 
-    `args.map` becomes the first file, which settles the resolution of the mask.
+    The arguments are left with the first file alone, which settles the resolution of the mask.
     """
-    if not args.more and not is_pattern(args.map):
+    names = [args.map, *args.more]
+    if len(names) <= (3 if args.pol else 1) and not any(map(is_pattern, names)):
         only_with(args, False, "several maps", "checkpoint", "workers", "dask", "mpi")
         return None
     only_with(args, False, "one map", "cross", "fit", "anafast", "anafast_cl")
-    names = [args.map, *args.more]
-    args.map = str(files_in(args, names, "the maps")[0])
+    args.map, args.more = str(files_in(args, names, "the maps")[0]), []
     return names
+
+
+def _measured(
+    args: Namespace, names: list[str], estimator: Any, call: dict[str, Any], read: Any
+) -> list[Any]:
+    nest = None if args.ordering is None else args.ordering == "nested"
+    read = partial(read, nest=nest, unit=args.map_unit, hdu=args.hdu, frame=args.frame)
+    call = {name: value for name, value in call.items() if not name.startswith("other")}
+    call |= picked(args, "executor", "worker_threads", "checkpoint")
+    return [measure_many(estimator.pipeline, names, read=read, **call)]
 
 
 def spectra(args: Namespace, names: list[str], mask: Any, options: dict[str, Any]) -> list[Any]:
     """Those of several maps, from the options of `sky_spectrum`."""
-    build, call = split_options({**options, "cache": None})
-    nest = None if args.ordering is None else args.ordering == "nested"
-    reading = picked(args, "column", "hdu", "nside", "frame")
-    read = partial(read_map, nest=nest, unit=args.map_unit, **reading)
-    call = {name: value for name, value in call.items() if not name.startswith("other")}
-    call |= picked(args, "executor", "worker_threads", "checkpoint")
-    return [measure_many(SkyEstimator(mask, **build).pipeline, names, read=read, **call)]
+    build, call = split_options(options | {"cache": None})
+    read = partial(read_map, column=args.column, nside=args.nside)
+    return _measured(args, names, SkyEstimator(mask, **build), call, read)
+
+
+def polarised_spectra(
+    args: Namespace, names: list[str], first: Stokes, mask: Any, options: dict[str, Any]
+) -> list[Any]:
+    """Likewise from those of `pol_spectra`. The `first` map's gaps are not those of the rest."""
+    q, u = (replace(one, gaps=None) for one in (first.q, first.u))
+    whole = replace(first, i=None if first.i is None else replace(first.i, gaps=None), q=q, u=u)
+    estimator, _, call = pol_one_off(whole, mask, options | {"cache": None})
+    return _measured(args, names, estimator, call, read_stokes)

@@ -7,6 +7,7 @@ from .._base.errors import InputError
 from .._estimators.pol import PolEstimator, pol_one_off
 from .._io.spectra import load_spectra
 from .._io.stokes import Stokes, read_stokes
+from . import many
 from .shared import fitted, only_with
 from .sky_files import given_noise, read_flagged
 
@@ -60,27 +61,33 @@ def _options(args: Namespace, options: dict[str, Any]) -> dict[str, Any]:
     return options | {"beam": args.beam, "pol_mask": args.pol_mask, "purity": args.purity or 0}
 
 
-def spectra(args: Namespace, options: dict[str, Any]) -> list[Any]:
-    """`options` are those that a scalar map would have."""
-    only_with(
-        args, False, "one scalar map, not --pol", "nside", "checkpoint", "workers", "dask", "mpi"
-    )
+def inputs(args: Namespace, options: dict[str, Any]) -> tuple[Stokes, Any, dict[str, Any]]:
+    """The maps, the mask and the options of `pol_spectra`, from those of a scalar estimator."""
+    only_with(args, False, "one scalar map, not --pol", "nside")
     only_with(args, args.cross, "--cross", "cross_fwhm", "cross_beam", "cross_noise", *_NOISES[2:])
     stokes, theory = _stokes(args, [args.map, *args.more], "", args.map_unit), _theory(args)
     options = _options(args, options) | {
         "convention": args.convention,
         "theory": theory,
         "debias": args.debias,
-        "exact_errors": args.exact_errors,
         "noise": _noise(args, ""),
         "other": args.cross and _stokes(args, [args.cross], "cross_", args.cross_unit),
         "other_fwhm": args.cross_fwhm,
         "other_beam": args.cross_beam,
         "other_noise": _noise(args, "cross_"),
     }
-    estimator, stokes, call = pol_one_off(stokes, _mask(args, stokes.q.nside), options)
+    return stokes, _mask(args, stokes.q.nside), options
+
+
+def spectra(args: Namespace, options: dict[str, Any]) -> list[Any]:
+    """`options` are those that a scalar map would have."""
+    names = many.several_maps(args)
+    stokes, mask, options = inputs(args, options | {"exact_errors": args.exact_errors})
+    if names is not None:
+        return many.polarised_spectra(args, names, stokes, mask, options)
+    estimator, stokes, call = pol_one_off(stokes, mask, options)
     result = estimator(stokes, **call)  # type: ignore[arg-type]
-    return [result, *fitted(args, estimator, result, theory)]
+    return [result, *fitted(args, estimator, result, options["theory"])]
 
 
 def simulation(args: Namespace, options: dict[str, Any], run: dict[str, Any]) -> list[Any]:

@@ -8,13 +8,26 @@ from .._base.frames import sky_coordinates
 from .._estimators.anisotropy import Boost
 from .._studies import local_variance as variance_study, regions
 from .._studies.scan import scan_hemispheres
+from . import polarisation
 from .many import files_in
 from .shared import only_with, picked
-from .sky import run_options, sky_inputs
+from .sky import estimator_options, run_options, sky_inputs
 
 
 def _given(args: Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name, value in picked(args, *names).items() if value is not None}
+
+
+def _inputs(args: Namespace) -> tuple[Any, Any, dict[str, Any]]:
+    """The data, the mask and the options that every study takes."""
+    polarisation.check_flags(args)
+    only_with(args, args.pol, "--pol", "spectrum")
+    if not args.pol:
+        if args.more:
+            raise InputError("a study takes one map: give simulations as --sims, or add --pol")
+        return sky_inputs(args)
+    stokes, mask, options = polarisation.inputs(args, estimator_options(args))
+    return stokes, mask, options | {"spectrum": args.spectrum or "EE"}
 
 
 def _comparison(args: Namespace) -> dict[str, Any]:
@@ -37,10 +50,12 @@ def hemispheres(args: Namespace) -> list[Any]:
         "mean_field",
     )  # fmt: skip
     only_with(args, simulated or not args.scan, "--count in a scan", "axis", "theory")
+    only_with(args, not args.scan, "two halves or --regions", "exact_errors")
     only_with(args, args.axis, "--axis", "axis_frame")
     only_with(args, not args.regions, "two halves, not --regions", "axis", "scan", "symmetric")
     comparison = _comparison(args)
-    loaded, weights, options = sky_inputs(args)
+    loaded, weights, options = _inputs(args)
+    options |= {} if args.scan else {"exact_errors": args.exact_errors}
     axis = args.axis
     if args.axis_frame is not None:
         axis = sky_coordinates(axis[0], axis[1], args.axis_frame)
@@ -63,7 +78,7 @@ def local_variance(args: Namespace) -> list[Any]:
         raise InputError("the local variance is that of one map: leave out --cross")
     only_with(args, not args.remove_dipole, "no --remove-dipole", "keep_dipole")
     comparison = _comparison(args)
-    loaded, weights, options = sky_inputs(args)
+    loaded, weights, options = _inputs(args)
     options = {name: value for name, value in options.items() if not name.startswith("other")}
     options |= _given(args, "axes", "radius", "min_kept", "symmetric")
     options |= {"cl": options.pop("theory"), "remove_dipole": not args.keep_dipole}

@@ -17,6 +17,7 @@ from .._base.samples import either, is_path
 from .._base.types import (
     AngleLike,
     MapLike,
+    MapsLike,
     PathLike,
     PolModelLike,
     PolNoiseLike,
@@ -26,11 +27,13 @@ from .._base.types import (
 )
 from .._io.stokes import Stokes
 from .._results.fit import Fit
+from .._results.many import ManySpectra
 from .._results.polarisation import PolSimulation, PolSpectra, rows_of
 from .._results.spectrum import Spectrum
 from .anisotropy import Boost, Modulation
 from .base import Estimator
 from .filtered import filtered_outputs
+from .many import measure_many
 from .options import ONE_OFF_CACHE, documented, options_in, split_options
 from .pol_inputs import load_pol_mask, load_stokes
 from .pol_pipeline import PolPipeline
@@ -219,6 +222,24 @@ class PolEstimator:
         """Measure `count` Gaussian skies with correlated T and E. See `SkyEstimator.simulate`."""
         options = options_in(locals())
         return PolSimulation(self._flat.simulate(**options))
+
+    def measure_many(
+        self,
+        maps: MapsLike,
+        *,
+        noise: PolNoiseLike | None = None,
+        theory: PolModelLike | None = None,
+        debias: bool = False,
+        exact_errors: bool = False,
+        executor: Executor | None = None,
+        worker_threads: int = 1,
+        checkpoint: PathLike | None = None,
+    ) -> ManySpectra:
+        """Measure many sets of Stokes maps. See `SkyEstimator.measure_many`.
+
+        Each is an array, a file, or a list of (I,) Q and U. `result["EE"]` picks one spectrum.
+        """
+        return measure_many(self.pipeline, **options_in(locals()))
 
     def fit(
         self,

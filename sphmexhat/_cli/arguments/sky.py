@@ -87,11 +87,13 @@ def exact_errors(group: Any) -> None:
     flag(group, "--exact-errors", "give the exact errors under this mask, as --debias does")
 
 
-def _polarisation(parser: ArgumentParser, with_map: bool) -> None:
+def polarisation(
+    parser: ArgumentParser, with_map: bool, what: str = "TT, EE, BB, TE, EB and TB"
+) -> Any:
     group = parser.add_argument_group("polarisation")
     add = group.add_argument
     source = "; give one file, or one each of (I,) Q and U" if with_map else ""
-    flag(group, "--pol", f"TT, EE, BB, TE, EB and TB{source}")
+    flag(group, "--pol", what + source)
     add("--pol-mask", metavar="FILE", help="the weights of Q and U (default: --mask)")
     add("--purity", type=float, metavar="P", help="weight E and B away from gaps; try 8 to 32")
     for prefix in ("", "cross-")[: 1 + with_map]:
@@ -104,13 +106,14 @@ def _polarisation(parser: ArgumentParser, with_map: bool) -> None:
             choices=("cosmo", "iau"),
             help="the sign of U (default: the file's POLCCONV, else cosmo)",
         )
+    return group
 
 
 def spectrum(parser: ArgumentParser) -> None:
     sky_options(parser)
     parser.add_argument("more", nargs="*", default=[], help="more maps, or patterns, for one table")
     workers(parser, seeded=False)
-    _polarisation(parser, with_map=True)
+    polarisation(parser, with_map=True)
     group = analysis(parser)
     exact_errors(group)
     flag(group, "--anafast", "compare with healpy.anafast over f_sky")
@@ -121,7 +124,7 @@ def spectrum(parser: ArgumentParser) -> None:
 
 def simulate(parser: ArgumentParser) -> None:
     sky_options(parser, with_map=False)
-    _polarisation(parser, with_map=False)
+    polarisation(parser, with_map=False)
     workers(parser).add_argument(
         "-n", "--count", type=int, default=100, metavar="N", help="realisations (default: 100)"
     )

@@ -4,7 +4,15 @@ from argparse import ArgumentParser, BooleanOptionalAction
 from typing import Any
 
 from .common import FRAMES, analysis, flag, workers
-from .sky import sky_options
+from .sky import exact_errors, polarisation, sky_options
+
+
+def _inputs(parser: ArgumentParser) -> None:
+    sky_options(parser)
+    parser.add_argument("more", nargs="*", default=[], help="with --pol, the files of (Q and) U")
+    polarisation(parser, with_map=True, what="study EE or BB").add_argument(
+        "--spectrum", type=str.upper, choices=("EE", "BB"), help="default: EE"
+    )
 
 
 def _comparison(parser: ArgumentParser, count: str) -> Any:
@@ -25,8 +33,9 @@ def _comparison(parser: ArgumentParser, count: str) -> Any:
 
 
 def hemispheres(parser: ArgumentParser) -> None:
-    sky_options(parser)
+    _inputs(parser)
     group = analysis(parser, fit=False)
+    exact_errors(group)
     add = group.add_argument
     add(
         "--axis",
@@ -50,7 +59,7 @@ def hemispheres(parser: ArgumentParser) -> None:
 
 
 def local_variance(parser: ArgumentParser) -> None:
-    sky_options(parser)
+    _inputs(parser)
     parser.set_defaults(debias=False)
     parser.epilog = (
         "With --sigma or --ell it goes scale by scale; without, it takes the map itself."
