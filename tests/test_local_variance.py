@@ -91,7 +91,7 @@ def test_p_is_uniform_under_uneven_noise_that_the_simulations_share(skies, rng):
         sims = np.delete(noisy, i, 0)[rng.permutation(59)[:11]]
         p.append(smh.local_variance(noisy[i], estimator=est, sims=sims, **DISCS).p[0])
     assert stats.chisquare(np.histogram(p, np.linspace(0, 1, 5) + 1e-9)[0]).pvalue > 1e-3
-    with pytest.warns(smh.SphmexhatWarning, match="times that of the sims"):
+    with pytest.warns(smh.SphmexhatWarning, match="times that of the simulations"):
         assert smh.local_variance(noisy[0], MASK, sims=skies[1:20], **DISCS).p == 1 / 20
 
 
@@ -157,6 +157,12 @@ def test_mistakes_are_refused(cl, skies):
     ]:
         with pytest.raises(ValueError, match=words):
             smh.local_variance(skies[0], MASK, **DISCS | options)
+
+
+def test_the_plain_variance_notices_power_that_the_filters_hardly_see(cl, skies):
+    checkers = 40 * (-1.0) ** np.arange(MASK.size)
+    with pytest.warns(smh.SphmexhatWarning, match="variance is .* times that of the simulations"):
+        smh.local_variance(skies[0] + checkers, MASK, cl=cl, count=20, **DISCS)
 
 
 def test_doubtful_simulations_are_named(skies):

@@ -196,19 +196,19 @@ class Realisations:
     meta: dict[str, Any]
 
     def check_levels(self, observed: Array, simulated: Array, labels: list[str]) -> None:
-        """Warn if the user's simulations are unlike the data, or one is unlike the rest.
+        """Warn if the simulations are unlike the data, or one of the user's is unlike the rest.
 
         The mean powers over all the sky are [scale] and [realisation, scale].
         """
         usable = (observed > 0) & (simulated > 0).all(axis=0)
-        if len(self.names) < 3 or not usable.any():
+        if len(simulated) < 3 or not usable.any():
             return
-        logs, count = np.log(simulated[:, usable] / observed[usable]), len(self.names)
+        logs = np.log(simulated[:, usable] / observed[usable])
         apart = np.abs(logs - np.median(logs, axis=0))
         stray = (apart > np.maximum(_STRAY * 1.48 * np.median(apart, axis=0), np.log(2))).any(
             axis=1
         )
-        if stray.any() and count >= 10:
+        if stray.any() and len(self.names) >= 10:
             warn(
                 f"{stray.sum()} of the sims, such as {self.names[stray.argmax()]}, have a power "
                 "far from that of the rest: check that they are of the same kind, or leave them out"
@@ -221,8 +221,8 @@ class Realisations:
             worst = excess.argmax()
             warn(
                 f"the data's {np.array(labels)[usable][worst]} is "
-                f"{np.exp(-logs[:, worst].mean()):.3g} times that of the sims, so p cannot be "
-                "trusted: give them the data's beam, pixel window and noise"
+                f"{np.exp(-logs[:, worst].mean()):.3g} times that of the simulations, so p "
+                "cannot be trusted: give them the data's beam, pixel window and noise"
             )
 
 

@@ -190,7 +190,8 @@ def local_variance(
     found = ensemble(measure, observed.size)
     levels = [np.nansum(variances, axis=-1) for variances in (observed, found.rows)]
     labels = ["variance"] if plain else [f"power at sigma = {s:.3g}" for s in pipeline.sigma]
-    found.check_levels(levels[0], levels[1], labels)
+    if found.names or plain:  # a theory has been checked only as far as the filters reach
+        found.check_levels(levels[0], levels[1], labels)
     fits = map(_fit, observed, found.rows.swapaxes(0, 1), covers)
     scales: Any = 0 if plain else slice(None)
     maps, means, dipoles, modulations = (np.array(x)[scales] for x in zip(*fits, strict=True))

@@ -137,8 +137,9 @@ class _Comparison:
         search = _Search(caps, caps.levers(), mean_field)
         found = ensemble(search, search.length * len(asymmetry), search.upgrade)
         rows, levels = found.rows[:, :-1], found.rows[:, -1]
-        labels = [f"power at sigma = {sigma:.3g}" for sigma in scan.sigma]
-        found.check_levels(squares[caps.power.outputs[0]], levels, labels)
+        if found.names:  # the theory of drawn skies has been checked
+            labels = [f"power at sigma = {sigma:.3g}" for sigma in scan.sigma]
+            found.check_levels(squares[caps.power.outputs[0]], levels, labels)
         if mean_field:
             asymmetry, maps = _less_mean_field(asymmetry, rows.swapaxes(1, 2))
             rows = np.array([search.summary(one).packed() for one in maps])
