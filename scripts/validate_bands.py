@@ -1,15 +1,13 @@
 """The figures in docs/bands.md: python -m scripts.validate_bands [SECTION ...]"""
 
-import os
-
 import healpy as hp
 import numpy as np
 
 import sphmexhat as smh
-from scripts.report import COMMON, SMICA, data, head, main, row
+from scripts.report import COMMON, SMICA, beyond_sampling, data, head, main, row, span
 from tests.reference import Master, c2_taper, synfast
 
-NSIDE, COUNT, WIDTH = int(os.environ.get("NSIDE", 256)), 300, 16
+NSIDE, COUNT, WIDTH = 256, 300, 16
 RIVAL_COUNT, TAPERS = 100, (0, 0.5, 1, 2)  # skies, and degrees
 NAMASTER = [
     745,
@@ -29,15 +27,6 @@ NAMASTER = [
     5805,
     5463,
 ]
-
-
-def span(values, style="{:.2f}"):
-    return " to ".join(style.format(x) for x in (np.min(values), np.max(values)))
-
-
-def beyond_sampling(values, error):
-    """The rms of some offsets, less the part that their sampling errors explain."""
-    return np.sqrt(max(np.mean(values**2 - error**2), 0))
 
 
 def report(label, est, cl, spectra, inferred, rivals, f_sky):

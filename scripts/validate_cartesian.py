@@ -3,10 +3,12 @@
 import numpy as np
 
 import sphmexhat as smh
-from scripts.report import data, head, main, offset_row, row, scatter_row
+from scripts.delta_variance import delta_variance
+from scripts.report import data, exact_row, head, main, offset_row, row, scatter_row, span
 from tests.reference import agn_times, gaussian_field, holes, sampled_curve
 
 COUNT = 100
+SCATTERS = ("scatter / quick error", "scatter / exact error: mean of the scales")
 
 
 def power_law(k, spectrum):
@@ -24,25 +26,68 @@ def images():
     }
     print({name: round(1 - float(mask.mean()), 2) for name, mask in masks.items()})
     estimators = {name: smh.GridEstimator(mask, k=k) for name, mask in masks.items()}
-    head("slope, mask", ["slope", "norm", "norm / appendix B", "rms slope", "rms norm", "windows"])
-    scatter = {}
+    head("slope, mask", ["slope", "norm", "norm / appendix B", "rms slope", "rms norm", *SCATTERS])
     for slope in range(0, -5, -1):
         fields = [
             gaussian_field((1024, 1024), lambda k, s=slope: k**s, rng)[:300, :300].copy()
             for _ in range(COUNT)
         ]
         for name, est in estimators.items():
-            spectra = scatter[f"{slope}, {name}"] = [est(field) for field in fields]
+            spectra = [est(field) for field in fields]
             fit, power = power_law(k, spectra[0]), np.array([s.power for s in spectra])
             mean, each = fit(power.mean(axis=0)), np.array([fit(p) for p in power])
             norm = np.exp(mean[1])
-            through = np.mean([est.fit(s, "powerlaw").parameters[1] for s in spectra])
             ratio = norm / smh.power_law_bias(slope, 2)
             spread = each[:, 0].std(), np.exp(each[:, 1]).std()
-            row(f"{slope}, {name}", [mean[0], norm, ratio, *spread, through], "{:.2f}")
-    head("scatter / error at k", k)
-    for label, spectra in scatter.items():
-        scatter_row(label, spectra)
+            quick = power.std(axis=0, ddof=1) / np.mean([s.error for s in spectra], axis=0)
+            exact = pooled(power, est.covariance(lambda k, s=slope: k**s))
+            row(f"{slope}, {name}", [mean[0], norm, ratio, *spread, span(quick), exact], "{:.2f}")
+
+
+def pooled(power, covariance):
+    """Scatter over exact error, with all the scales together, and its sampling error."""
+    squares = ((power - power.mean(axis=0)) ** 2 / covariance.diagonal()).mean(axis=1)
+    ratio = np.sqrt(squares.sum() / (len(power) - 1))
+    return f"{ratio:.2f} ± {squares.std() / np.sqrt(len(power)) / (2 * ratio):.2f}"
+
+
+def fits():
+    rng, count = np.random.default_rng(0), 400
+    image = smh.GridEstimator(holes((96, 96), 600, (1, 2.6), rng), k=np.geomspace(0.03, 0.25, 7))
+    time = np.sort(rng.choice(400, 120, replace=False)) / 4
+    curve = smh.SeriesEstimator(time, k=np.geomspace(0.03, 0.4, 6), k_max=2)
+    cases = {
+        "96^2 image with small holes": (
+            image,
+            lambda p: gaussian_field((192, 192), p, rng)[:96, :96],
+            (-3, -4),
+        ),
+        "120 uneven times": (curve, lambda p: sampled_curve(time, p, rng, 0.25), (-1, -2)),
+    }
+    head(
+        "data, slope",
+        ["amplitude within 1 sigma", "slope within 1 sigma", "mean slope", "mean chi2", "dof"],
+    )
+    for name, (est, draw, slopes) in cases.items():
+        for slope in slopes:
+            spectra = (est(draw(lambda k, s=slope: k**s)) for _ in range(count))
+            found = [est.fit(spectrum, "powerlaw", pivot=0.1) for spectrum in spectra]
+            values, errors = np.array([(f.parameters, f.errors) for f in found]).swapaxes(0, 1)
+            covered = (np.abs(values - [0.1**slope, slope]) < errors).mean(axis=0)
+            mean = f"{values[:, 1].mean():.2f} ± {values[:, 1].std() / count**0.5:.2f}"
+            chi2 = np.mean([f.chi2 for f in found])
+            row(f"{name}, {slope}", [*covered, mean, chi2, str(found[0].dof)], "{:.2f}")
+
+
+def counts():
+    rng, k = np.random.default_rng(0), [0.05, 0.1, 0.2]
+    exposure = np.where(np.arange(96) < 25, 1.0, 1000) * np.ones((96, 1))
+    images = [rng.poisson(0.01 * exposure) for _ in range(1000)]
+    quick = [smh.counts_spectrum(x, exposure=exposure, k=k, exact_errors=False) for x in images]
+    exact = [smh.counts_spectrum(x, exposure=exposure, k=k).covariance for x in images[:20]]
+    head("k", k)
+    scatter_row("scatter / quick error", quick)
+    exact_row([s.power for s in quick], np.mean(exact, axis=0))
 
 
 def cubes():
@@ -60,7 +105,8 @@ def cubes():
         truth = k ** (-11 / 3) * smh.power_law_bias(-11 / 3, 3)
         offset_row(f"{name}: mean / appendix B - 1, %", power, truth)
         offset_row("mean / expected - 1, %", power, est.expected(lambda k: k ** (-11 / 3)))
-        scatter_row("scatter / error", spectra)
+        scatter_row("scatter / quick error", spectra)
+        exact_row(power, est.covariance(lambda k: k ** (-11 / 3)))
 
 
 def real_image():
@@ -76,7 +122,8 @@ def curve_rows(label, time, k, model, step, count=1000):
     power = [s.power for s in spectra]
     offset_row(f"{label}: mean / theory - 1, %", power, est.theory(model))
     offset_row("mean / expected - 1, %", power, est.expected(model))
-    scatter_row("scatter / error", spectra)
+    scatter_row("scatter / quick error", spectra)
+    exact_row(power, est.covariance(model))
     if not spectra[0].reliable.all():
         row("reliable", [str(flag) for flag in spectra[0].reliable])
 
@@ -105,8 +152,9 @@ def real_sampling():
     offset_row(
         "noise only: mean, % of the noise", [s.power + s.noise for s in spectra], spectra[0].noise
     )
-    scatter_row("scatter / error", spectra)
+    scatter_row("scatter / quick error", spectra)
+    exact_row([s.power for s in spectra], est.covariance(0, error**2))
 
 
 if __name__ == "__main__":
-    main(images, cubes, real_image, curves, real_sampling)
+    main(images, fits, counts, delta_variance, cubes, real_image, curves, real_sampling)

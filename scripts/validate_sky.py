@@ -4,10 +4,9 @@ import astropy.units as u
 import healpy as hp
 import numpy as np
 from astropy.io import fits
-from scipy import stats
 
 import sphmexhat as smh
-from scripts.report import COMMON, SMICA, data, head, main, offset_row, row, scatter_row
+from scripts.report import COMMON, SMICA, data, exact_row, head, main, offset_row, row, scatter_row
 from tests.reference import synfast
 
 NSIDE, COUNT = 128, 300
@@ -59,8 +58,9 @@ def mean_and_scatter():
     for i, name in enumerate(masks):
         plain, given = ([run[i][j] for run in runs] for j in (0, 1))
         offset_row(f"{name}: mean / theory - 1, %", [s.cl for s in plain], given[0].theory)
-        scatter_row("scatter / error, from the theory", given)
-        scatter_row("scatter / error, from the data", plain)
+        scatter_row("scatter / quick error, from the theory", given)
+        scatter_row("scatter / quick error, from the data", plain)
+        exact_row([s.cl for s in plain], estimators[i].covariance(CL))
 
 
 def windows():
@@ -71,13 +71,19 @@ def windows():
     offset_row("mean / expected - 1, %", [s.cl for s in spectra], est.expected(CL))
     offset_row("debiased with the theory, %", [est.debias(s, CL).cl for s in spectra], theory)
     offset_row("debiased without, %", [est.debias(s).cl for s in spectra], theory)
-    scatter_row("scatter / error", spectra)
+    scatter_row("scatter / quick error", spectra)
+    exact_row([s.cl for s in spectra], est.covariance(CL))
     steep = np.append([0, 0], np.arange(2.0, 3 * NSIDE) ** -4)
-    for label, removed in (("l^-4", False), ("l^-4, dipole removed", True)):
-        est = smh.SkyEstimator(PAPER, sigma=SIGMA, remove_dipole=removed)
-        power = [est(sky).cl for sky in skies(steep)]
-        offset_row(f"{label}: mean / theory - 1, %", power, est.theory(steep))
+    half = est.pipeline.geometry.weights
+    for label, mask in (("l^-4, paper-like mask", PAPER), ("l^-4, half removed", half)):
+        est = smh.SkyEstimator(mask, sigma=SIGMA)
+        spectra = [est(sky) for sky in skies(steep)]
+        power, theory = [s.cl for s in spectra], est.theory(steep)
+        offset_row(f"{label}: mean / theory - 1, %", power, theory)
         offset_row("mean / expected - 1, %", power, est.expected(steep))
+        offset_row("debiased without a theory, %", [est.debias(s).cl for s in spectra], theory)
+        scatter_row("scatter / quick error", spectra)
+        exact_row(power, est.covariance(steep))
 
 
 def noise():
@@ -90,11 +96,12 @@ def noise():
     head("sigma in degrees", SIGMA.value)
     alone = [est(noisy(0), noise=variance) for _ in range(COUNT)]
     offset_row("noise only: mean, % of the noise", [s.cl + s.noise for s in alone], alone[0].noise)
-    scatter_row("scatter / error", alone)
+    scatter_row("scatter / quick error", alone)
+    exact_row([s.cl for s in alone], est.covariance(0 * CL, variance))
     cross = [est(noisy(sky), other=noisy(sky), noise=variance) for sky in skies()]
     offset_row("cross: mean / expected - 1, %", [s.cl for s in cross], est.expected(CL))
-    scatter_row("scatter / error", cross)
-    scatter_row("the same without noise=", [est(noisy(s), other=noisy(s)) for s in skies()])
+    scatter_row("scatter / quick error", cross)
+    exact_row([s.cl for s in cross], est.covariance(CL, variance, cross=True))
 
 
 def coverage():
@@ -119,54 +126,18 @@ def real_data():
         print(spectrum, est.fit(spectrum, data(PLANCK)), sep="\n")
 
 
-def scans():
-    axis = hp.ang2vec(231, -10, lonlat=True)
-    modulation = 1 + 0.1 * axis @ hp.pix2vec(NSIDE, np.arange(NPIX))
-    head("modulated", ["best axis within 15 deg", "dipole within 15 deg", "asymmetry"])
-    for name, mask in (("full sky", None), ("paper-like mask", PAPER)):
-        found = [
-            smh.scan_hemispheres(s * modulation, mask, sigma="0.5deg") for s in skies(count=100)
-        ]
-        best = np.array([(s.best_lon, s.best_lat, s.dipole_lon, s.dipole_lat) for s in found])[
-            ..., 0
-        ].T
-        near = [
-            hp.ang2vec(*pair, lonlat=True) @ axis > np.cos(np.radians(15))
-            for pair in (best[:2], best[2:])
-        ]
-        size = np.array([s.best_asymmetry[0] for s in found])
-        row(name, [*np.mean(near, axis=1), f"{size.mean():.3f} ± {size.std():.3f}"], "{:.0%}")
-
-    mask, p = smh.masks.paper_like(16), []
-    for seed, sky in enumerate(skies(count=200, nside=16)):
-        scan = smh.scan_hemispheres(sky, mask, sigma=[4, 8] * u.deg, axes=192)
-        result = scan.significance(CL, 39, seed=seed, axis=(0, 45))
-        p.append([*result.p, result.p_all_scales, result.p_fixed_axis[0]])
-    counts = [np.histogram(column, np.linspace(0, 1, 11) + 1e-9)[0] for column in np.transpose(p)]
-    head("isotropic", ["p, 4 deg", "p, 8 deg", "p_all_scales", "p_fixed_axis"])
-    row("mean", np.mean(p, axis=0))
+def templates():
+    sigma, wmap = [1, 2, 4, 8] * u.deg, data("healpix/wmap_band_smth_imap_r7_9yr_V_v5.fits")
+    options = {"mask": data(COMMON), "sigma": sigma, "fwhm": "1deg", "unit": "uK"}
+    smica, five = smh.sky_spectrum(data(SMICA), **options), sorted(data("templates").glob("*.fits"))
+    head("WMAP V over SMICA, at sigma in degrees", sigma.value)
+    row("as it is", smh.sky_spectrum(wmap, **options).cl / smica.cl, "{:.2f}")
     row(
-        "chi-squared probability of uniformity",
-        [stats.chisquare(c).pvalue for c in counts],
+        "less five templates",
+        smh.sky_spectrum(wmap, templates=five, **options).cl / smica.cl,
         "{:.2f}",
     )
 
 
-def smica_scan():
-    sigma = [0.5, 1, 2, 3, 4, 8] * u.deg
-    scan = smh.scan_hemispheres(data(SMICA), data(COMMON), sigma=sigma, fwhm="1deg", axes=3072)
-    print(scan, scan.significance(data(PLANCK), 1000), sep="\n")
-
-
 if __name__ == "__main__":
-    main(
-        engines,
-        pixel_windows,
-        mean_and_scatter,
-        windows,
-        noise,
-        coverage,
-        real_data,
-        scans,
-        smica_scan,
-    )
+    main(engines, pixel_windows, mean_and_scatter, windows, noise, coverage, real_data, templates)

@@ -102,6 +102,27 @@ def test_cross_spectra_and_coloured_noise(cl, mask):
     assert_mean([est(a, noise=nl, theory=cl).cl for a, _ in pairs], est.expected(cl), 0.003)
 
 
+@pytest.mark.parametrize("stokes", [None, "IQU"])
+@pytest.mark.parametrize("cross", [False, True])
+def test_each_band_is_the_quadratic_form_of_its_gradient(rng, stokes, cross):
+    mask, options = (
+        smh.masks.latitude_cut(16, "15deg"),
+        {"bands": [2, 12, 30], "remove_dipole": True},
+    )
+    est = smh.PolEstimator(mask, **options) if stokes else smh.SkyEstimator(mask, **options)
+    maps = rng.standard_normal((1 + cross, *[3] * bool(stokes), 3072))
+    samples = est.pipeline.load_maps(*maps)
+    statistic, fields = est.pipeline.statistic(cross), est.pipeline.prepare(samples)
+
+    def form(row, gradient, factor):
+        pairs = zip(gradient, samples, strict=True)
+        return factor * sum(np.vdot(g, x.values).real for g, x in pairs if g is not None)
+
+    products = statistic.products(statistic.moments(fields))
+    found = statistic.gradients(fields, np.arange(products.size), form)
+    assert_allclose(list(found.values()), products, rtol=1e-6)
+
+
 def test_simulations_fits_and_anafast(cl, sky, mask, est):
     run = est.simulate(cl, 100)
     assert_mean(run.power, run.expected, 0.003)
@@ -133,6 +154,7 @@ def test_doubtful_bands_are_flagged_and_hopeless_ones_refused(sky, mask):
         smh.sky_spectrum(smooth, mask, bands=10, fwhm="6deg").reliable.tolist()
         == [True] * 5 + [False] * 2
     )
+    assert not smh.sky_spectrum(sky, mask, bands=[2, 96]).reliable.any()
     cap = smh.masks.disc(32, (0, 90), "30deg")
     assert not smh.sky_spectrum(sky, cap, bands=3).reliable[2:].any()
     with pytest.raises(ValueError, match=r"wider ones, such as bands=\d+") as refusal:

@@ -184,3 +184,14 @@ def test_one_bad_curve_does_not_stop_the_rest(rng):
 def test_bad_input_is_refused(options, words):
     with pytest.raises(ValueError, match=words):
         smh.series_spectrum(**{"time": np.arange(20), "flux": np.ones(20), **options})
+
+
+def test_a_fit_steps_back_from_where_its_model_has_no_value(rng):
+    est = smh.SeriesEstimator(time := np.arange(300.0), norm="fractional-rms")
+    spectrum = est(100 + sampled_curve(time, lambda f: 1 / (1 + (f / 0.02) ** 2), rng, 1))
+    fit = est.fit(spectrum, lambda k, a, b: a / (1 + (k / b) ** 2.001), start=[1e-5, 0.3])
+    safe = est.fit(
+        spectrum, lambda k, a, b: np.exp(a) / (1 + (k / np.exp(b)) ** 2.001), start=[-9, -4]
+    )
+    assert (np.abs(fit.parameters - np.exp(safe.parameters)) < 0.1 * fit.errors).all()
+    assert "unit)" not in spectrum.plot().get_ylabel()

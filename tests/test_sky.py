@@ -101,6 +101,7 @@ def test_single_precision_survives_the_monopole_and_tiny_units(cl):
     assert_allclose(power((sky + 2.7255e6) * 1e-30, mask) * 1e60, power(sky, mask), rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:the map has .* taken for gaps")
 @pytest.mark.parametrize("junk", [np.nan, np.inf, -np.inf, hp.UNSEEN, hp.UNSEEN * 1e6, 1e300])
 def test_values_under_the_mask_change_nothing(sky, mask, junk):
     assert_array_equal(power(np.where(mask, sky, junk), mask), power(sky, mask))

@@ -46,9 +46,15 @@ def _solve(
         )
     # In units of the user's starting values, so that steps suit parameters of any size.
     unit = np.where(np.abs(scale) > 0, np.abs(scale), 1.0)
-    result = least_squares(
-        lambda x: white @ (predict(x * unit) - data), start / unit, jac="3-point", x_scale="jac"
-    )
+    try:
+        result = least_squares(
+            lambda x: white @ (predict(x * unit) - data), start / unit, jac="3-point", x_scale="jac"
+        )
+    except ValueError as error:  # the model or its derivatives are not finite
+        raise InputError(
+            f"from {start.tolist()}, the fit reached parameters where the model has no value: "
+            "give better starting values, or fit the logarithm of one that must stay positive"
+        ) from error
     lengths = np.linalg.norm(result.jac, axis=0)
     if not (result.success and lengths.all()) or np.linalg.cond(result.jac / lengths) > 1e8:
         raise InputError(
@@ -61,24 +67,23 @@ def _solve(
 def fit(
     data: Array,
     predict: Callable[[Array], Array],
-    start: Array,
-    first_covariance: Array,
+    scale: Array,
+    point: Array,
     covariance: Callable[[Array], Spread],
 ) -> tuple[Array, Array, float, int]:
     """The parameters, their covariance, chi-squared and its degrees of freedom.
 
-    Errors taken from the data favour scales that fluctuated low. So after a first pass they are
-    taken from the model, and the fit is repeated until the two agree.
+    Errors taken from the data favour scales that fluctuated low. So they are taken from the model,
+    first at `point`, and the fit is repeated until the two agree. `scale` is each parameter's size.
     """
-    point, spread, _ = _solve(data, predict, start, start, whitening(first_covariance))
-    last, damping = np.zeros(start.size), 1.0
+    last, damping = np.zeros(point.size), 1.0
     for _ in range(_MOST_ROUNDS):
         white = whitening(*covariance(point))
-        best, spread, chi2 = _solve(data, predict, start, point, white)
+        best, spread, chi2 = _solve(data, predict, scale, point, white)
         step = (best - point) / np.sqrt(spread.diagonal())
         if (size := np.abs(step).max()) <= 1e-3:
             break
         # With few modes the model and its covariance can chase each other: damp overshoots.
         damping, last = damping / (1 + (step @ last < 0)), step
         point = point + (best - point) * damping / max(size, 1) ** 0.5
-    return best, spread, chi2, len(white) - start.size
+    return best, spread, chi2, len(white) - point.size

@@ -95,26 +95,36 @@ def fit_spectrum(
     if first.gaps is not None or first.values.size != len(names):
         raise InputError(f"start must hold {len(names)} finite values: {', '.join(names)}")
 
+    def anchor_at(p: Array) -> Array:
+        if template is None:
+            return errors.anchor(on_modes(p), _SLOPE_STEP)
+        return np.ldexp(template, round(np.log2(abs(p[0]) or 1)))
+
+    anchors: list[Array] = []
+
     def spread(p: Array) -> fitting.Spread:
         values = on_modes(p)
         if covariance is not None:
             matrix, precise = np.asarray(covariance, float), False
         else:
-            doublings = round(np.log2(abs(p[0]) or 1))
-            anchor = (
-                errors.anchor(values, _SLOPE_STEP)
-                if template is None
-                else np.ldexp(template, doublings)
-            )
-            matrix, precise = errors.best(values, anchor)
+            anchors[:] = anchors or [anchor_at(p)]
+            matrix, precise = errors.best(values, anchors[0])
         matrix = matrix + np.diag(statistic.window_error(values) ** 2)
         return fitting.Spread(matrix[np.ix_(use, use)], precise)
 
-    best, spreads, chi2, dof = fitting.fit(
-        data[use],
-        lambda p: windows[use] @ on_modes(p),
-        first.values.astype(float),
-        np.diag(np.maximum(own.diagonal()[use], (0.1 * size) ** 2)),
-        spread,
-    )
+    def predict(p: Array) -> Array:
+        try:
+            return windows[use] @ on_modes(p)
+        except InputError:  # a trial step has left the model's domain, and is rejected
+            return np.full(use.sum(), np.nan)
+
+    initial = first.values.astype(float)
+    on_modes(initial)  # a fault here is the user's
+    rough = fitting.Spread(np.diag(np.maximum(own.diagonal()[use], (0.1 * size) ** 2)))
+    best = fitting.fit(data[use], predict, initial, initial, lambda _: rough)[0]
+    # An anchor is costly, so it moves only once: from the rough fit to the first proper one.
+    for _ in range(2):
+        best, spreads, chi2, dof = fitting.fit(data[use], predict, initial, best, spread)
+        if not anchors or np.array_equal(anchors.pop(), anchor_at(best)):
+            break
     return Fit(names, best, spreads, chi2, dof, windows @ on_modes(best), pivot, spectrum)

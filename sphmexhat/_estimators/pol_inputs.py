@@ -49,7 +49,9 @@ def load_stokes(data: StokesLike | Stokes, nest: bool | None, name: str) -> Stok
         found = read_stokes(data, fallback_nest=nest)  # type: ignore[arg-type]
         rows: Any = [one for one in (found.i, found.q, found.u) if one is not None]
     else:
-        rows = data if listed or np.ndim(data) == 2 else [data]  # type: ignore[arg-type]
+        given: Any = data
+        rows = given if listed or np.ndim(given) == 2 else [given]
+        rows = rows.T if getattr(rows, "shape", [0])[-1] in (2, 3) else rows
         if len(rows) not in (2, 3):
             raise InputError(
                 f"{name} is {len(rows)} map(s): give I, Q and U, or Q and U, as the rows of an "

@@ -56,4 +56,5 @@ def converted_fluxes(
                 "reference flux, or use norm='one-sided' (--norm one-sided)"
             )
         values, gain = values / mean, gain / mean
-    return Samples(values, samples.gaps), None if variance is None else variance * gain**2
+    unit = u.dimensionless_unscaled if fractional else None
+    return Samples(values, samples.gaps, unit), None if variance is None else variance * gain**2

@@ -112,6 +112,7 @@ def _check_dipole(
             modes = may_dominate_filters(sky, fields[at], squares[i])
         else:
             modes = may_dominate(sky, fields[at]) * sky.f_sky * np.diff(np.square(edges))
+            modes[1:] = 0  # the filters keep a dipole from all but the lowest band
         if not (modes := modes * statistic.usable[output.field]).any():
             continue
         clean = list(fields)

@@ -13,7 +13,7 @@ from .coupling import Coupling, MaskCorrelations, band_means, centres, flat_band
 from .high_pass import HighPass
 
 # Times nside. Beyond it, the errors of steep spectra fail, and real maps hold aliased power.
-_HIGHEST_RESOLVED = 2
+_HIGHEST_RESOLVED = 2.1
 _MOST_GROWTH = 1.25
 _MOST_CONDITION = 1e5
 _MOST_INFLATION = 2.0  # of a band's error by the decoupling, over that of a wide band's share
@@ -78,7 +78,7 @@ class Bands:
         self.joining = self.shares * theirs * (theirs + 1) / (own * (own + 1))
         """[band, piece]: from the pieces' power to the bands'."""
         self.means = band_means(edges, size)
-        self.resolved = centres(edges) <= _HIGHEST_RESOLVED * self.high_pass.skies[0].nside
+        self.resolved = edges[1:] - 2 <= _HIGHEST_RESOLVED * self.high_pass.skies[0].nside
 
     @property
     def f_sky(self) -> float:

@@ -44,6 +44,7 @@ def dipole_excess(moment: Array, without: Array, modes: Array) -> Array:
     rows with only a few `modes`. So those are passed over, and elsewhere the dipole must more
     than double the power, and by far more than cosmic variance allows.
     """
-    excess = moment / np.maximum(without, 1e-12 * moment + 1e-300)
+    # A decoupled band can scatter to zero or below, which says nothing of a dipole.
+    excess = np.where(without < 0, 0, moment / np.maximum(without, 1e-12 * np.abs(moment) + 1e-300))
     chance = np.exp(4.5 * np.sqrt(2 / np.maximum(modes, _LEAST_MODES)))
     return np.where((modes > _LEAST_MODES) & (excess > np.maximum(2, chance)), excess, 0)

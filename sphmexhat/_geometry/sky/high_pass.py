@@ -107,7 +107,7 @@ class HighPass:
             if rung:
                 beam = self._beam(field, rung)
                 smooth = sky.analyse(values * self._gain(field, rung), beam.size - 1)
-                total -= sky.analyse_adjoint(filtered(smooth, beam))
+                total -= sky.rings.synthesis(filtered(smooth, beam), sky.free_threads, sky.spin)
         total = sky.weigh(total)
         return total if sky.spin else total - sky.weights * (dot(total) / dot(sky.weights))
 
