@@ -49,11 +49,47 @@ def sky(nside, rounds):
     times = race(
         rounds,
         anafast=lambda: hp.anafast(values),
+        iter0=lambda: hp.anafast(values, iter=0),
         cold=lambda: smh.sky_spectrum(values, mask, sigma=SIGMA),
         warm=lambda: estimator(values),
         unmasked=lambda: smh.sky_spectrum(values, sigma=SIGMA),
     )
     return report(times, "anafast")
+
+
+def against_anafast(rounds, values, **rivals):
+    return report(race(rounds, anafast=lambda: hp.anafast(values), **rivals), "anafast")
+
+
+def debias(nside, rounds):
+    values, mask = inputs(nside)
+    rivals = {"debias": lambda: smh.sky_spectrum(values, mask, sigma=SIGMA, debias=True)}
+    if nside == 512:
+        rivals["windows"] = lambda: smh.SkyEstimator(mask, sigma=SIGMA).windows()
+    return against_anafast(rounds, values, **rivals)
+
+
+def bands(nside, rounds):
+    values, mask = inputs(nside)
+    estimator, other = smh.SkyEstimator(mask, bands=30), smh.simulate_sky("planck", nside, seed=1)
+    estimator(values)
+    return against_anafast(
+        rounds,
+        values,
+        cold=lambda: smh.sky_spectrum(values, mask, bands=30),
+        further=lambda: estimator(other),
+    )
+
+
+def stokes(nside):
+    """Timings do not depend on the values, so Q and U are two more scalar maps."""
+    values, mask = inputs(nside)
+    return np.array([values, values[::-1] / 30, np.roll(values, nside) / 30]), mask
+
+
+def polarisation(nside, rounds):
+    values, mask = stokes(nside)
+    return against_anafast(rounds, values, cold=lambda: smh.pol_spectra(values, mask, sigma=SIGMA))
 
 
 def engines():
@@ -66,8 +102,8 @@ def engines():
     return report({"fast": min(before["fast"], after["fast"]), **slow}, "fast")
 
 
-def one_off(nside):
-    return report(race(1, cold=partial(smh.sky_spectrum, *inputs(nside), sigma=SIGMA)))
+def one_off(nside, function=smh.sky_spectrum, make=inputs, **options):
+    return report(race(1, cold=partial(function, *make(nside), **(options or {"sigma": SIGMA}))))
 
 
 def scan(nside, axes):
@@ -80,20 +116,26 @@ def scan(nside, axes):
     return report(times, "spectrum")
 
 
-def windows(nside):
-    return report(
-        race(1, windows=smh.SkyEstimator(smh.masks.paper_like(nside), sigma=SIGMA).windows)
-    )
+def grid_inputs(shape, scales):
+    rng, k = np.random.default_rng(0), np.geomspace(2 / shape[0], 0.3, scales)
+    field = gaussian_field(shape, lambda k: k**-3, rng)
+    return field, holes(shape, 20, (shape[0] / 50, shape[0] / 10), rng), k
 
 
 def grid(shape, scales, recipe=False):
-    rng, k = np.random.default_rng(0), np.geomspace(2 / shape[0], 0.3, scales)
-    field = gaussian_field(shape, lambda k: k**-3, rng)
-    mask = holes(shape, 20, (shape[0] / 50, shape[0] / 10), rng)
+    field, mask, k = grid_inputs(shape, scales)
     times = race(3 if recipe else 1, fast=lambda: smh.grid_spectrum(field, mask, k=k))
     if recipe:  # with scipy's own support of 4 sigma
         times |= race(1, scipy=lambda: [grid_recipe(field, mask, x, support=4) for x in k])
     return report(times, "fast" if recipe else None)
+
+
+def large_image():
+    rivals = {}
+    for side in (1024, 3240):
+        field, mask, k = grid_inputs((side, side), 20)
+        rivals[str(side)] = partial(smh.grid_spectrum, field, mask, k=k)
+    return report(race(3, **rivals), "1024")
 
 
 def series(size):
@@ -122,10 +164,15 @@ CASES = {
     "memory-4096": partial(one_off, 4096),
     "scan": partial(scan, 512, 3072),
     "scan-large": partial(scan, 2048, 49152),
-    "windows": partial(windows, 512),
-    "windows-large": partial(windows, 1620),
+    "debias-512": partial(debias, 512, 3),
+    "debias-1024": partial(debias, 1024, 1),
+    "bands-512": partial(bands, 512, 5),
+    "bands-1024": partial(bands, 1024, 2),
+    "bands-2048": partial(one_off, 2048, bands=30),
+    "pol-512": partial(polarisation, 512, 3),
+    "pol-2048": partial(one_off, 2048, smh.pol_spectra, stokes),
     "image": partial(grid, (1024, 1024), 20, recipe=True),
-    "image-large": partial(grid, (3240, 3240), 20),
+    "image-large": large_image,
     "cube": partial(grid, (256,) * 3, 12),
     "cube-large": partial(grid, (552,) * 3, 12),
     "series": partial(series, 10**5),

@@ -214,7 +214,10 @@ def test_significance_runs_on_an_executor_and_resumes(cl, sky, mask, tmp_path):
 def test_significance_checks_the_theory_against_the_data(cl, sky, mask, rng):
     options = {"sigma": [1.6, 2.5, 6] * u.deg, "axes": 12}
     with pytest.raises(ValueError, match="unit"):
-        smh.scan_hemispheres(sky * 1e-6, mask, **options).significance(cl, 1)
+        smh.scan_hemispheres(sky * 1e-6, mask, noise=1e-12, **options).significance(cl, 1)
+    with pytest.warns(smh.SphmexhatWarning, match="unit"):  # without noise, it changes nothing
+        other = smh.scan_hemispheres(sky * 1e-6, mask, **options).significance(cl, 3)
+    assert_allclose(other.p, smh.scan_hemispheres(sky, mask, **options).significance(cl, 3).p)
     smh.scan_hemispheres(sky * 1e-6 * u.K, mask, **options).significance(cl * u.uK**2, 1)
     with pytest.warns(smh.SphmexhatWarning, match="beam"):
         smh.scan_hemispheres(hp.smoothing(sky, 0.07), mask, **options).significance(cl, 1)

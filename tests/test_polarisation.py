@@ -178,6 +178,15 @@ def test_debias_removes_the_leak_of_e_into_b(est):
     assert np.sign(est.debias(est(skies(cls, 1)[0] * [[-1], [1], [1]]), cls)["TE"].cl).max() == -1
 
 
+@pytest.mark.filterwarnings("ignore:the map is")
+def test_debias_without_a_theory_is_the_same_in_any_unit_and_without_i(iqu, est):
+    plain = flat(est(iqu, debias=True))
+    assert_allclose(flat(est(iqu * 2.0**-60, debias=True)) * 2.0**120, plain, rtol=1e-6)
+    cold = est(iqu * [[0], [1], [1]], debias=True)
+    assert not cold["TT"].cl.any()
+    assert_allclose(cold["BB"].cl, plain[4:6], rtol=1e-3)
+
+
 def test_two_maps_have_te_and_et(iqu, est, rng):
     other = np.array([iqu[0], *rng.standard_normal((2, 3072))])
     found, alone = est(iqu, other=other), est(iqu)
@@ -274,6 +283,12 @@ def test_files_masks_and_the_sign_of_u(iqu, tmp_path):
         own = spectra(path)
     assert_allclose(flat(own), flat(plain))
     assert_allclose(flat(spectra(path, path)), flat(plain))
+    assert_allclose(flat(smh.PolEstimator(path, sigma=SIGMA)(path)), flat(plain))
+    assert_allclose(
+        flat(spectra([smh.read_map(path, column=i) for i in range(3)], path)), flat(plain)
+    )
+    with pytest.warns(smh.SphmexhatWarning, match="masks of its own, which are not used"):
+        smh.PolEstimator(nside=16, sigma=SIGMA)(path)
     assert own.meta["sign_of_u"] == "IAU (from the file)"
     with pytest.warns(smh.SphmexhatWarning, match="overridden"):
         assert not np.allclose(flat(spectra(path, path, convention="cosmo")), flat(plain))
@@ -291,6 +306,7 @@ def test_files_masks_and_the_sign_of_u(iqu, tmp_path):
         ({"noise": 3}, "apart, such as"),
         ({"theory": CLS[0]}, "several spectra"),
         ({"theory": {"TT": CLS[0]}}, "no EE"),
+        ({"theory": [CLS[i] for i in (0, 3, 1, 2)]}, "reorder them"),
         ({"convention": "left"}, "cosmo, iau"),
         ({"purity": 4, "bands": 10}, "leave out purity"),
         ({"pol_mask": ~MASK}, "share no pixel"),

@@ -16,6 +16,8 @@ class SkyMap(Samples):
     """A HEALPix map in RING order, with its unit and frame. As an array, gaps are NaN."""
 
     frame: str | None = None
+    polcconv: str = ""
+    """Its file's word for the sign of U, in case it is a Stokes parameter."""
 
     @property
     def nside(self) -> int:

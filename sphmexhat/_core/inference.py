@@ -28,12 +28,18 @@ class Inferred:
 
 
 def infer(
-    geometry: Geometry, windows: Array, power: Array, error: Array, guesses: list[Array | None]
+    geometry: Geometry,
+    windows: Array,
+    power: Array,
+    error: Array,
+    own: Array,
+    guesses: list[Array | None],
 ) -> Inferred:
     """Positive spectra that the `windows` [row, spectrum, mode] turn into about `power` [row].
 
     Each is its guess [mode], if it has one, times a chain of power laws that bends only as much
-    as the data ask. So where leakage hides a scale, it follows the scales about it.
+    as the data ask. So where leakage hides a scale, it follows the scales about it. `own` [row] is
+    the spectrum that each row measures.
     """
     basis = hats(geometry, _SPACING)
     count, step = len(basis), node_step(geometry, len(basis))
@@ -50,7 +56,8 @@ def infer(
         )
     )
     weight = 1 / np.hypot(error / power, _LEAST_ERROR)
-    start = start * np.median(power / np.tensordot(windows, start))
+    for i, spectrum in enumerate(start):
+        spectrum *= np.median(power[own == i] / (windows[own == i, i] @ spectrum))
 
     def spectra(nodes: Array) -> Array:
         return start * np.exp((nodes.reshape(-1, count) @ basis).clip(-200, 200))

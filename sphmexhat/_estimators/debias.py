@@ -49,22 +49,21 @@ def _guesses(statistic: Statistic, spectrum: Spectrum) -> list[Array | None]:
 
 def _inferred(statistic: Statistic, spectrum: Spectrum, windows: Array) -> _Model:
     """A smooth model that explains the measurement. Its TE and the like are zero."""
-    geometry, count = statistic.geometry, len(statistic.components.sources)
+    geometry = statistic.geometry
     power = np.maximum(np.abs(spectrum.power), spectrum.error)
     use = statistic.is_auto & (power > 0) & np.isfinite(windows).all(axis=1)
     use = use & spectrum.reliable if (use & spectrum.reliable).any() else use
     values = np.zeros(windows.shape[1])
     if not use.any():
         return _Model(values)
-    guesses = _guesses(statistic, spectrum)
-    own = windows[use].reshape(use.sum(), -1, geometry.modes.size)[:, :count]
-    found = infer(geometry, np.abs(own), power[use], spectrum.error[use], guesses)
-    values[: found.spectra.size] = found.spectra.ravel()
-    changes, response = (
-        np.zeros((values.size, len(found.response))),
-        np.zeros((len(found.response), use.size)),
-    )
-    changes[: found.spectra.size] = found.changes.reshape(found.spectra.size, -1)
+    sources, own = np.unique(np.flatnonzero(use) // statistic.k.size, return_inverse=True)
+    guesses = [guess for i, guess in enumerate(_guesses(statistic, spectrum)) if i in sources]
+    rows = np.abs(windows[use].reshape(use.sum(), -1, geometry.modes.size)[:, sources])
+    found = infer(geometry, rows, power[use], spectrum.error[use], own, guesses)
+    changes = np.zeros((values.size, len(found.response)))
+    values.reshape(-1, geometry.modes.size)[sources] = found.spectra
+    changes.reshape(-1, *found.changes.shape[1:])[sources] = found.changes
+    response = np.zeros((len(found.response), use.size))
     response[:, use] = found.response * (spectrum.power > spectrum.error)[use]
     if guesses[0] is None:
         beyond = np.resize(np.maximum(geometry.modes / (2 * spectrum.k[use].max()), 1), values.size)

@@ -62,8 +62,8 @@ threads
 pol_mask
     The weights of Q and U, if they differ from those of the temperature.
 convention
-    The sign of U: "cosmo", as in HEALPix, Planck and WMAP, or "iau". It overrides a file's
-    POLCCONV. Without either it is "cosmo", and the result says that this was assumed.
+    The sign of U: "cosmo", as in HEALPix, Planck and WMAP, or "iau". It overrides every
+    map's POLCCONV. Without either it is "cosmo", and the result says that this was assumed.
 purity
     Weight the means of E and B away from the gaps, by the smoothed mask to this power. At 8 to 32
     it trades a fifth of the sky or so for a far smaller leak of E into B.

@@ -193,6 +193,8 @@ class Pipeline(ABC):
         """This pipeline, or its variant `with_gaps`, whichever measured `spectrum`."""
         if not isinstance(spectrum, Spectrum):
             raise InputError(f"expected a Spectrum first, not {type(spectrum).__name__}")
+        if "spectrum" in spectrum.meta:
+            raise InputError("this is one of several spectra: pass them all to their PolEstimator")
         differing = [key for key, mine in self.options.items() if spectrum.meta.get(key) != mine]
         k = self.k(spectrum.meta["cross"])
         if spectrum.k.shape != k.shape or not np.allclose(spectrum.k, k, 1e-9, 0):

@@ -35,8 +35,9 @@ from .base import Estimator
 from .filtered import filtered_outputs
 from .many import measure_many
 from .options import ONE_OFF_CACHE, documented, options_in, split_options
-from .pol_inputs import load_pol_mask, load_stokes
+from .pol_inputs import load_pol_mask, load_stokes, warn_of_unused_masks
 from .pol_pipeline import PolPipeline
+from .simulate import check_coherence
 from .sky import load_inputs
 
 
@@ -195,6 +196,7 @@ class PolEstimator:
     ) -> Array:
         """The exact joint covariance, in the order of `PolSpectra.covariance`."""
         options = options_in(locals())
+        check_coherence(self.pipeline.statistic(), self.pipeline.model(model))  # type: ignore[arg-type]
         return self._flat.covariance(**options)
 
     def debias(self, spectra: PolSpectra, cl: PolModelLike | None = None) -> PolSpectra:
@@ -312,6 +314,8 @@ def pol_one_off(
     )
     if call.get("other") is not None:
         call["other"] = load_stokes(call["other"], build.get("nest"), "other")
+        if mask is None and found.mask is None and found.pol_mask is None:
+            warn_of_unused_masks(call["other"], "other")
     elif build.get("unit") is None:
         build["unit"] = found.q.unit
     without = found.i is None or (call.get("other") is not None and call["other"].i is None)

@@ -13,7 +13,7 @@ from .._base.skymap import SkyMap
 from .._base.types import MapLike, StokesLike
 from .._base.units import Unit, factor
 from .._io.beams import read_beam
-from .._io.stokes import Stokes, read_pol_mask, read_stokes
+from .._io.stokes import Stokes, convention_of, read_pol_mask, read_stokes
 from . import sky_inputs as inputs
 
 CONVENTIONS = ("cosmo", "iau")
@@ -23,7 +23,7 @@ CONVENTIONS = ("cosmo", "iau")
 class PolMap(SkyMap):
     """Q + iU, with the sign of U that HEALPix uses."""
 
-    convention: str = ""
+    sign: str = ""
     """How the sign of U was settled."""
 
     def to(self, unit: Unit | None, name: str) -> Self:
@@ -67,7 +67,15 @@ def load_stokes(data: StokesLike | Stokes, nest: bool | None, name: str) -> Stok
     maps = [
         replace(one.to(unit, label), frame=frame) for one, label in zip(maps, labels, strict=True)
     ]
-    return replace(found, i=maps[0] if len(maps) == 3 else None, q=maps[-2], u=maps[-1])
+    convention = convention_of(maps, f"the files of {name}")
+    i = maps[0] if len(maps) == 3 else None
+    return replace(found, i=i, q=maps[-2], u=maps[-1], convention=convention)
+
+
+def warn_of_unused_masks(stokes: Stokes, name: str) -> None:
+    """For a map that is measured with no mask at all."""
+    if stokes.mask is not None or stokes.pol_mask is not None:
+        warn(f"{name} has masks of its own, which are not used: give its file as the mask")
 
 
 def as_complex(stokes: Stokes, convention: str | None, name: str) -> PolMap:
@@ -86,7 +94,7 @@ def as_complex(stokes: Stokes, convention: str | None, name: str) -> PolMap:
         np.conjugate(values, out=values)
     if (gaps := either(q.gaps, u.gaps)) is not None:
         values[gaps] = 0
-    return PolMap(values, gaps, q.unit, q.frame, f"{used.upper()} ({source})")
+    return PolMap(values, gaps, q.unit, q.frame, sign=f"{used.upper()} ({source})")
 
 
 def load_pol_mask(mask: MapLike, nest: bool | None, nside: int | None) -> SkyMap:
@@ -112,7 +120,7 @@ def split_beam(beam: MapLike | None) -> tuple[Any, Any]:
 def split_noise(noise: Any, with_temperature: bool) -> dict[str, Any]:
     """By "T", "Q" and "U". Where Q and U are alike, they hold the same object."""
     if not isinstance(noise, Mapping):
-        rows = noise if isinstance(noise, list | tuple) or np.ndim(noise) == 2 else ()
+        rows = noise if isinstance(noise, list | tuple) or np.ndim(noise) else ()
         if len(rows) == 3 or (len(rows) == 2 and not with_temperature):
             return dict(zip("TQU"[-len(rows) :], rows, strict=True))
         noise = {"P": noise}

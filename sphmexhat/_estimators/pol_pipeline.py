@@ -9,7 +9,7 @@ import numpy as np
 from .._base.arrays import Array, ratio
 from .._base.errors import InputError
 from .._base.frames import common_frame
-from .._base.samples import Samples, as_weights, check_choice, check_number
+from .._base.samples import Samples, as_weights, check_choice, check_number, is_path
 from .._base.types import MapLike
 from .._base.units import Unit
 from .._core.geometry import Geometry
@@ -29,6 +29,7 @@ from .pol_inputs import (
     load_stokes,
     split_beam,
     split_noise,
+    warn_of_unused_masks,
 )
 from .sky_pipeline import SkyPipeline
 
@@ -60,7 +61,9 @@ class PolPipeline(SkyPipeline):
     ) -> None:
         nest, nside = options.get("nest"), options.get("nside")
         self.has_temperature = check_choice(str(stokes).upper(), "stokes", ("IQU", "QU")) == "IQU"
-        if pol_mask is None and mask is not None and not self.has_temperature:
+        self._unmasked = mask is None and pol_mask is None
+        # A file may have a column for each field.
+        if pol_mask is None and (is_path(mask) or not self.has_temperature):
             pol_mask = mask
         if mask is not None and self.has_temperature:
             mask = inputs.load_mask(mask, nest, nside)
@@ -108,6 +111,8 @@ class PolPipeline(SkyPipeline):
         stokes = load_stokes(data, self.nest, name)
         if stokes.i is None and self.has_temperature:
             raise InputError(f"{name} has no I: give it, or build the estimator with stokes='QU'")
+        if self._unmasked:
+            warn_of_unused_masks(stokes, name)
         self.load(stokes.q, name)  # to check its nside and frame
         polarised = as_complex(stokes, self.options["convention"], name)
         found = [stokes.i, polarised] if self.has_temperature else [polarised]
@@ -133,7 +138,7 @@ class PolPipeline(SkyPipeline):
         return [pair[i] for i in range(2) for pair in pairs]
 
     def describe_data(self, samples: Sequence[Samples]) -> dict[str, Any]:
-        signs = dict.fromkeys(one.convention for one in samples if isinstance(one, PolMap))
+        signs = dict.fromkeys(one.sign for one in samples if isinstance(one, PolMap))
         return {"sign_of_u": " x ".join(signs)}
 
     def load_model(self, model: Any) -> Samples:

@@ -16,8 +16,12 @@ from .._runs.parallel import Run
 from .pipeline import Pipeline
 
 
-def _check_coherence(statistic: Statistic, spectra: Array) -> None:
-    components = statistic.components
+def check_coherence(statistic: Statistic, model: Array) -> None:
+    """Refuse a model whose cross-spectra are larger than its auto-spectra allow."""
+    components, spectra = (
+        statistic.components,
+        np.abs(model).reshape(-1, statistic.geometry.modes.size),
+    )
     for name, (a, b), values in zip(
         components.model_names, components.source_pairs, spectra, strict=True
     ):
@@ -51,7 +55,7 @@ class Observation:
         if (spectra[:count, geometry.lowest_mode :] < 0).any():
             raise InputError("the theory has negative power: only a positive one can be simulated")
         spectra[:count] = np.maximum(spectra[:count], 0)
-        _check_coherence(statistic, spectra)
+        check_coherence(statistic, spectra)
         gaps = pipeline.load_model(model).gaps
         if gaps is not None and (gaps := gaps[: geometry.modes.size])[-1]:
             last = np.flatnonzero(~gaps)[-1]
@@ -66,9 +70,6 @@ class Observation:
     @property
     def statistic(self) -> Statistic:
         return self.pipeline.statistic(self.cross)
-
-    def use_threads(self, threads: int) -> None:
-        self.pipeline.bank.use_threads(threads)
 
     def settings(self) -> dict[str, Any]:
         return {

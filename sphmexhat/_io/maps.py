@@ -197,7 +197,8 @@ def read_from(
     remedy = f"state one with {request.option('unit', 'unit')}"
     found = None if request.is_mask else header_unit(stated_unit, name, remedy)
     found = as_antenna(found) if file.keyword("TEMPTYPE").startswith("ANT") else found
-    result = SkyMap(samples.values, samples.gaps, found, parse_frame(frame or stated_frame))
+    sign = file.keyword("POLCCONV", "POLCONV")
+    result = SkyMap(samples.values, samples.gaps, found, parse_frame(frame or stated_frame), sign)
     if request.nside not in (None, result.nside):
         result = regraded(result, request.nside or 0, request.is_mask)
     return result.to(parse_unit(unit), name)

@@ -74,7 +74,13 @@ def _by_name(model: Any, with_temperature: bool) -> Mapping[str, Any]:
             "rows in healpy's order TT, EE, BB, TE (EB, TB)"
             + ("" if with_temperature else " or EE, BB")
         )
-    return dict(zip(_ORDERS[len(rows)], rows, strict=True))
+    named = dict(zip(_ORDERS[len(rows)], rows, strict=True))
+    if len(rows) > 3 and np.mean(np.asarray(named["EE"]) < 0) > 0.1:
+        raise InputError(
+            "the theory's second row is often negative, as TE is, but rows are taken as TT, EE, "
+            "BB, TE: reorder them, or give a dictionary by name"
+        )
+    return named
 
 
 def _named_function(model: Any, geometry: Geometry, with_temperature: bool) -> dict[str, Samples]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from .._base.errors import InputError, warn
@@ -87,14 +87,20 @@ def _own_column(file: MapFile, path: PathLike, parameter: str) -> int | None:
     return None
 
 
-def _convention(file: MapFile, path: PathLike) -> str | None:
-    stated = file.keyword("POLCCONV", "POLCONV")
-    if stated and stated not in _CONVENTIONS:
+def convention_of(maps: Iterable[SkyMap], name: str) -> str | None:
+    """The sign of U that the files of some maps state, if any does."""
+    stated = {one.polcconv for one in maps} - {""}
+    if unknown := stated - set(_CONVENTIONS):
         raise InputError(
-            f"{path} gives the polarisation convention {stated!r}, which is not known: set its "
-            "POLCCONV to COSMO or IAU"
+            f"{name} gives the polarisation convention {unknown.pop()!r}, which is not known: set "
+            "its POLCCONV to COSMO or IAU"
         )
-    return _CONVENTIONS.get(stated)
+    if len(conventions := {_CONVENTIONS[word] for word in stated} - {None}) > 1:
+        raise InputError(
+            f"{name} conflict in POLCCONV, which sets the sign of U: give files of one release, "
+            "or correct the header that is wrong"
+        )
+    return next(iter(conventions), None)
 
 
 def _own_mask(
@@ -144,7 +150,7 @@ def read_stokes(
     if column is not None and len(listed) == 1:
         raise InputError("one file's Stokes columns are found by name or order: leave out --column")
     found: dict[str, SkyMap] = {}
-    conventions, sources, mask, pol_mask = set(), set(), None, None
+    sources, mask, pol_mask = set(), None, None
     for parameter, path in zip("IQU"[-len(listed) :], listed, strict=True):
         request = Request(path, False, None, hdu, nest, fallback_nest=fallback_nest)
         with maps.open_maps(request) as file:
@@ -157,15 +163,9 @@ def read_stokes(
                 found[name] = maps.read_from(file, replace(request, column=place), None, frame)
             if is_alone or parameter == "I":
                 mask = _own_mask(file, request, MASK, frame)
-            conventions.add(_convention(file, path))
             pol_mask = pol_mask or _own_mask(file, request, _POL_MASK, frame)
-    if len(conventions := conventions - {None}) > 1:
-        raise InputError(
-            f"{', '.join(map(str, listed))} conflict in POLCCONV, which sets the sign of U: give "
-            "files of one release, or correct the header that is wrong"
-        )
     found = _matched(found, unit)
-    convention = next(iter(conventions), None)
+    convention = convention_of(found.values(), ", ".join(map(str, listed)))
     return Stokes(found.get("I"), found["Q"], found["U"], convention, mask, pol_mask)
 
 

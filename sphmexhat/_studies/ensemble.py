@@ -159,9 +159,9 @@ class Ensemble:
         _require(count, least)
         return cls(subject, run, skies, given, least)
 
-    def check_theory(self, fields: list[Field]) -> None:
+    def check_theory(self, fields: list[Field], refuse: bool = True) -> None:
         if self.skies is not None:
-            self.subject.check_against(self.skies, fields)
+            self.subject.check_against(self.skies, fields, refuse)
 
     def __call__(
         self, measure: Measure, size: int, upgrade: Callable[[Array], Array] = np.asarray

@@ -131,7 +131,8 @@ class _Comparison:
         mean_field = options["sims"] is not None if mean_field is None else bool(mean_field)
         ensemble = Ensemble.of(self.subject, 1 + mean_field, **options)
         point = None if axis is None else one_direction(axis, scan.meta["frame"], "axis")
-        ensemble.check_theory(self.fields)
+        # Without noise the theory's unit cancels in an asymmetry, so p is right in any.
+        ensemble.check_theory(self.fields, refuse=bool(self.caps.power.noises))
         caps = self.caps if point is None else replace(self.caps, fixed=point)
         asymmetry, squares = caps.asymmetry(self.fields)
         search = _Search(caps, caps.levers(), mean_field)

@@ -46,8 +46,8 @@ class Subject:
     def pipeline(self) -> Pipeline:
         return self.power.pipeline
 
-    def check_against(self, theory: SkyObservation, fields: list[Field]) -> None:
-        """Warn if skies of this theory and noise are unlike the data, or refuse another unit.
+    def check_against(self, theory: SkyObservation, fields: list[Field], refuse: bool) -> None:
+        """Warn if skies of this theory and noise are unlike the data; or `refuse` another unit.
 
         The scatter of a cross-spectrum rests on each map's own power, so those are compared.
         """
@@ -61,7 +61,7 @@ class Subject:
             found = statistic.measure(fields[own], noises, iter)
             power = statistic.power(statistic.products(found.moments), noises)
             error = np.sqrt(found.covariance.diagonal())
-            check_theory(pipeline, False, power, error, theory.model, refuse=True)
+            check_theory(pipeline, False, power, error, theory.model, refuse=refuse)
             if not self.power.cross:  # the noise of two maps is independent
                 self._check_noise(drawn, error)
 

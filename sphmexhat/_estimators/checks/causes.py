@@ -157,7 +157,10 @@ def _noise_advice(pipeline: Pipeline, cross: bool, level: float) -> str:
     if cross:
         return f"the maps share {amount}: a cross-spectrum needs independent noise"
     if level < 0:
-        return f"too much is subtracted, by {amount}: check noise= (--noise)"
+        return (
+            f"too much is subtracted, by {amount}: check noise= (--noise) if it is given, and "
+            "otherwise whether the map was filtered, or the theory is its own"
+        )
     return (
         f"{amount} fits the excess: pass it as noise= (--noise), or cross two maps with other=. "
         "Point sources, and degrading a map without smoothing it, look the same"
