@@ -60,6 +60,15 @@ def test_mean_and_scatter_with_and_without_a_theory(cl, est, steep):
     assert (np.abs(shift) < 0.2 * spectra[0].error).all()
 
 
+def test_a_very_steep_sky_needs_no_theory():
+    est, steep = smh.SkyEstimator(smh.masks.latitude_cut(32, "15deg"), bands=12), STEEP ** (4 / 3)
+    assert_mean(
+        [est(synfast(steep, 32, i, WINDOW)).cl[:5] for i in range(80)],
+        est.expected(steep)[:5],
+        0.015,
+    )
+
+
 def test_they_scatter_less_than_master_at_any_taper():
     mask, edges = smh.masks.random_sources(32, 100, "6deg"), [*range(2, 93, 10), 96]
     est = smh.SkyEstimator(mask, bands=10)

@@ -187,6 +187,29 @@ def test_debias_without_a_theory_is_the_same_in_any_unit_and_without_i(iqu, est)
     assert_allclose(cold["BB"].cl, plain[4:6], rtol=1e-3)
 
 
+@pytest.mark.parametrize("options", [{"sigma": SIGMA}, {"bands": [2, 14, 30]}])
+def test_errors_do_not_rest_on_a_theory_without_the_datas_b(iqu, options):
+    est, cold = smh.PolEstimator(nside=16, **options), [*DUST[:2], DUST[2] / 100, DUST[3]]
+    with pytest.warns(smh.SphmexhatWarning, match="BB is far above the theory"):
+        found = est(iqu, theory=cold)
+    assert_allclose(found["BB"].error, est(iqu)["BB"].error)
+    with pytest.warns(smh.SphmexhatWarning, match="power is far above the theory"):
+        assert smh.sky_spectrum(iqu[0], theory=0 * DUST[0], **options).error.all()
+
+
+def test_the_variances_of_one_file_go_to_their_own_fields(iqu, est, rng, tmp_path):
+    variances = rng.uniform(0.5, 1, (3, 3072)) * [[1], [0.02], [0.02]]
+    variances[2] = variances[1]
+    hp.write_map(
+        path := tmp_path / "cov.fits",
+        variances,
+        column_names=["II_COV", "QQ_COV", "UU_COV"],
+        dtype=float,
+    )
+    for noise in (path, {"T": path, "P": path}):
+        assert_allclose(est(iqu, noise=noise).joint.noise, est(iqu, noise=variances).joint.noise)
+
+
 def test_two_maps_have_te_and_et(iqu, est, rng):
     other = np.array([iqu[0], *rng.standard_normal((2, 3072))])
     found, alone = est(iqu, other=other), est(iqu)

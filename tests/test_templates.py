@@ -52,6 +52,12 @@ def test_the_windows_carry_the_power_that_the_fit_takes(cl, mask, masked):
     )
 
 
+@pytest.mark.filterwarnings("error::sphmexhat.SphmexhatWarning")
+def test_a_bright_template_that_is_removed_draws_no_warning(sky, foregrounds):
+    cut, dirty = smh.masks.latitude_cut(32, "15deg"), sky + 1e5 * foregrounds[0]
+    assert smh.sky_spectrum(dirty, cut, ell=[10, 20], templates=foregrounds[0]).reliable.all()
+
+
 def test_noise_bias_with_templates_is_the_sum_over_pixels(rng):
     variance, templates = rng.uniform(1, 10, (6, 7)), rng.random((2, 6, 7))
     est = smh.GridEstimator(rng.uniform(0.3, 1, (6, 7)), k=0.25, templates=templates)

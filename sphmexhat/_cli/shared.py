@@ -22,9 +22,8 @@ def only_with(args: Namespace, condition: Any, needed: str, *names: str) -> None
     """Refuse arguments that would otherwise be ignored."""
     for name in () if condition else names:
         if (value := getattr(args, name, None)) is not None and value is not False:
-            raise InputError(
-                f"--{name.replace('_', '-')} needs {needed}: add that, or leave it out"
-            )
+            remedy = "add that, or leave it out" if needed.startswith("--") else "leave it out"
+            raise InputError(f"--{name.replace('_', '-')} needs {needed}: {remedy}")
 
 
 def fitted(args: Namespace, estimator: Any, spectrum: Any, theory: Any) -> list[Any]:

@@ -212,7 +212,7 @@ class MaskedFilter:
             variance += dot(t.view(float), product.view(float))
             sizes += [dot(t, trend[part]) for trend in trends]
         subtract_trends(weighted, trends, sizes)
-        variance *= amplitude**2 / self._total
+        variance = max(variance - float(sizes @ sizes), 0.0) * amplitude**2 / self._total
         return Field(
             weighted, self.geometry.analyse(weighted), amplitude, variance, sizes * amplitude
         )

@@ -47,7 +47,7 @@ class Measurement:
     spectra_measured: bool
     """Whether `spectra` are the masked fields' own, and not interpolated between the rows."""
     pseudo_spectra: Array | None = None
-    """[output, output, mode], smoothed, for a statistic that is calibrated on them."""
+    """[output, output, mode], for a statistic that is calibrated on them."""
 
 
 class Calibration(NamedTuple):

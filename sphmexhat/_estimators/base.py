@@ -31,7 +31,7 @@ from .fit import fit_spectrum
 from .measure import measure
 from .options import documented
 from .pipeline import Pipeline
-from .simulate import Observation
+from .simulate import Observation, check_possible
 
 
 class Estimator:
@@ -160,7 +160,8 @@ class Estimator:
         if precision is not None:
             precision = check_number(precision, "precision", 1e-3, 1)
         noises = pipeline.noises(noise, other_noise, cross)
-        found = pipeline.exact_covariance(pipeline.model(model), noises, cross, precision)
+        check_possible(pipeline.statistic(), values := pipeline.model(model))
+        found = pipeline.exact_covariance(values, noises, cross, precision)
         warn_if_imprecise(found)
         return found.matrix
 

@@ -130,7 +130,15 @@ class _Correction:
             else:
                 anchor = _matched(anchor, spectrum, statistic, windows)
             self.model = _Model(anchor)
-        found = errors.exact(self.model.values, anchor, level)
+        shape = self.model.values
+        spectra = shape.reshape(-1, statistic.geometry.modes.size)[
+            : len(statistic.components.sources)
+        ]
+        if theory is not None and level is not None and (len(spectra) > 1 or not spectra.any()):
+            # One amplitude cannot bring such a theory to the data, so the errors use their shapes.
+            shape = _inferred(statistic, spectrum, windows).values
+            anchor = errors.anchor(shape, _INFERRED_STEP)
+        found = errors.exact(shape, anchor, level)
         warn_if_imprecise(found)
         self.covariance = found.matrix
         self.meta = {

@@ -23,8 +23,16 @@ def _mostly_gaps(operator: MaskedFilter, reliable: Array) -> bool:
     return bool(np.median(operator.density[reliable]) < _LEAST_DENSITY * typical)
 
 
+def rough_leak(statistic: Statistic) -> Array:
+    """[row]: roughly the share of EE that is measured as BB, as a fit to the windows gives it."""
+    operator = statistic.bank.filters[-1]
+    if statistic.decoupled:
+        return np.zeros(statistic.k.size)
+    return 0.4 * np.abs(operator.roughness * operator.geometry.sigma**4) ** 0.75
+
+
 def _warn_of_e_in_b(statistic: Statistic, found: Measurement, spectrum: Spectrum) -> None:
-    components, operator = statistic.components, statistic.bank.filters[-1]
+    components = statistic.components
     power, error, reliable = (
         dict(zip(components.names, np.split(values, len(components.names)), strict=True))
         for values in (spectrum.power, spectrum.error, spectrum.reliable)
@@ -43,8 +51,7 @@ def _warn_of_e_in_b(statistic: Statistic, found: Measurement, spectrum: Spectrum
                 "(--exact-errors), or take them from simulations"
             )
         return
-    # The leak follows the mask's second derivative, as a fit to its windows shows.
-    leak = 0.4 * np.abs(operator.roughness * operator.geometry.sigma**4) ** 0.75 * power["EE"]
+    leak = rough_leak(statistic) * power["EE"]
     if (leaking := reliable["BB"] & (leak > error["BB"])).any():
         warn(
             "the gaps and edges leak E into B, by more than the error bars of BB at about "
@@ -53,7 +60,7 @@ def _warn_of_e_in_b(statistic: Statistic, found: Measurement, spectrum: Spectrum
 
 
 def warn_of_leakage(statistic: Statistic, found: Measurement, spectrum: Spectrum) -> None:
-    if statistic.bank.spins[-1]:
+    if statistic.bank.spins[-1] and not statistic.bank.diagonal:
         _warn_of_e_in_b(statistic, found, spectrum)
     if not (statistic.bank.spins[0] or statistic.decoupled):
         _warn_of_scalar(statistic, found, spectrum)

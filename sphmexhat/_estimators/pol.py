@@ -37,7 +37,6 @@ from .many import measure_many
 from .options import ONE_OFF_CACHE, documented, options_in, split_options
 from .pol_inputs import load_pol_mask, load_stokes, warn_of_unused_masks
 from .pol_pipeline import PolPipeline
-from .simulate import check_coherence
 from .sky import load_inputs
 
 
@@ -196,7 +195,6 @@ class PolEstimator:
     ) -> Array:
         """The exact joint covariance, in the order of `PolSpectra.covariance`."""
         options = options_in(locals())
-        check_coherence(self.pipeline.statistic(), self.pipeline.model(model))  # type: ignore[arg-type]
         return self._flat.covariance(**options)
 
     def debias(self, spectra: PolSpectra, cl: PolModelLike | None = None) -> PolSpectra:
@@ -267,7 +265,9 @@ class PolEstimator:
         """
         joint, rows = _joint(spectra), use
         if isinstance(model, str) and model == "powerlaw":
-            raise InputError("each spectrum has its own power law: give a function, with start=")
+            raise InputError(
+                "each spectrum has its own power law: fit an amplitude, or in Python a function"
+            )
         if use is not None and np.asarray(use).dtype.kind == "U":
             rows = np.zeros(len(joint), bool)
             for name in np.atleast_1d(use):

@@ -16,12 +16,13 @@ from .._runs.parallel import Run
 from .pipeline import Pipeline
 
 
-def check_coherence(statistic: Statistic, model: Array) -> None:
-    """Refuse a model whose cross-spectra are larger than its auto-spectra allow."""
-    components, spectra = (
-        statistic.components,
-        np.abs(model).reshape(-1, statistic.geometry.modes.size),
-    )
+def check_possible(statistic: Statistic, model: Array) -> None:
+    """Refuse a model with negative power, or with cross-spectra larger than that power allows."""
+    components, geometry = statistic.components, statistic.geometry
+    spectra = model.reshape(-1, geometry.modes.size)
+    if (spectra[: len(components.sources), geometry.lowest_mode :] < 0).any():
+        raise InputError("the theory has negative power, which no field can: give a positive one")
+    spectra = np.abs(spectra)
     for name, (a, b), values in zip(
         components.model_names, components.source_pairs, spectra, strict=True
     ):
@@ -52,10 +53,8 @@ class Observation:
         values, geometry = pipeline.model(model).astype(float), pipeline.geometry
         statistic, count = pipeline.statistic(cross), len(pipeline.statistic().components.sources)
         spectra = values.reshape(-1, geometry.modes.size)
-        if (spectra[:count, geometry.lowest_mode :] < 0).any():
-            raise InputError("the theory has negative power: only a positive one can be simulated")
+        check_possible(statistic, values)
         spectra[:count] = np.maximum(spectra[:count], 0)
-        check_coherence(statistic, spectra)
         gaps = pipeline.load_model(model).gaps
         if gaps is not None and (gaps := gaps[: geometry.modes.size])[-1]:
             last = np.flatnonzero(~gaps)[-1]

@@ -6,6 +6,7 @@ from ..._base.arrays import Array, ratio
 from ..._base.errors import InputError, warn
 from ..._core.porosity import rough_bias
 from ..._core.statistic import Statistic
+from ..leakage import rough_leak
 from ..pipeline import Pipeline
 from .causes import OTHER_UNIT, Comparison, diagnose, unit_advice
 
@@ -13,6 +14,7 @@ from .causes import OTHER_UNIT, Comparison, diagnose, unit_advice
 _SIGMAS = 5.0
 _THEORY_ERROR = 0.05  # so that another fit of the same cosmology, or calibration, passes
 _MASK_BIASES = 2.0  # times the rough estimate of the mask's bias
+_MOST_LEAK = 5.0  # times the rough estimate of the leak of E into B
 
 
 def _tested_rows(statistic: Statistic) -> Array:
@@ -80,6 +82,26 @@ def _median_offset(power: Array, error: Array, theory: Array) -> tuple[float, fl
     return float(decades), float(np.median(ratio(np.abs(power - theory), error)[found]))
 
 
+def _lacks_power(statistic: Statistic, power: Array, error: Array, theory: Array) -> bool:
+    """Warn if a spectrum that `_compare` passes over is far above the theory: B, or a zero one."""
+    names, size = statistic.components.names, statistic.k.size
+    power, error, theory, reliable, auto = (
+        x.reshape(-1, size) for x in (power, error, theory, statistic.reliable, statistic.is_auto)
+    )
+    for i, name in enumerate(names):
+        if not auto[i].all() or (name != "BB" and theory[i].any()):
+            continue
+        leak = _MOST_LEAK * rough_leak(statistic) * power[names.index("EE")] if name == "BB" else 0
+        if (above := reliable[i] & (power[i] - _SIGMAS * error[i] > 2 * theory[i] + leak)).any():
+            warn(
+                f"the measured {name if len(names) > 1 else 'power'} is far above the theory at "
+                f"{above.sum()} of {size} scales, so the errors rest on the data instead: if it is "
+                "noise, pass that as noise= (--noise)"
+            )
+            return True
+    return False
+
+
 def check_theory(
     pipeline: Pipeline,
     cross: bool,
@@ -92,7 +114,7 @@ def check_theory(
     """Warn if data and theory are at odds, and name the likely cause.
 
     `error` is that of the data alone. The result is False if the theory seems to be in another
-    unit, or to be a D_l; with `refuse`, that is an error.
+    unit, or to be a D_l, which with `refuse` is an error; or if it lacks a spectrum of the data.
     """
     statistic, on_sky = pipeline.statistic(cross), pipeline.geometry.name == "sky"
     theory = statistic.passband @ model
@@ -108,7 +130,7 @@ def check_theory(
     elif not on_sky and abs(decades) > 0.5 and sigmas > _SIGMAS:
         factor, advice = 10**decades, "check the theory, beam and noise, or leave the theory out"
     else:
-        return True
+        return not _lacks_power(statistic, power, error, theory)
     rests = f", on which the {'simulations' if refuse else 'errors'} rest" if usable else ""
     message = f"the measured power{where} is {factor:.3g} times the theory{rests}"
     if refuse and not usable:

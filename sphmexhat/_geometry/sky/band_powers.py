@@ -110,7 +110,7 @@ class BandPowers(Statistic):
         spectra = autos(smooth) / autos(self._mean_squares)[:, None]
         covariance = self._covariance(spectra, self._banded(smooth), noise)
         moments = self._decoupled(self._banded(pseudo))
-        return Measurement(moments, noise, spectra, covariance, False, smooth)
+        return Measurement(moments, noise, spectra, covariance, False, pseudo)
 
     def norms(self, beams: Array) -> Array:
         means = self.bands.means > 0
@@ -351,7 +351,8 @@ class BandPowers(Statistic):
         for spectrum, (i, j) in zip(
             model[: len(components.sources)], components.pairs, strict=False
         ):
-            own = np.abs(basis.pseudo_spectra[i, j]) / self._mean_squares[i, j]
+            own = np.abs(_smoothed(basis.pseudo_spectra[i, j], self.bands.f_sky))
+            own /= self._mean_squares[i, j]
             own = np.maximum(own - noise[i], own / 20) if noises else own
             beam = np.abs(self.beams[i, j])
             own /= np.maximum(beam, _LEAST_BEAM * beam.max())
