@@ -234,3 +234,12 @@ def test_smica_agrees_with_namaster_and_polspice(data):
     )
     for theirs in (namaster, spice):
         assert np.sqrt(np.mean(((found.dl[:16] - theirs) / found.dl_error[:16]) ** 2)) < 0.7
+
+
+def test_the_theory_is_tested_on_calibrated_bands():
+    """Half the pixels, and white power: before its calibration, a band is 30% low."""
+    mask, white = np.random.default_rng(0).random(49152) < 0.5, np.append([0, 0], np.ones(190))
+    est = smh.SkyEstimator(mask, bands=np.arange(8, 129, 24))
+    for seed in range(8, 12):
+        found = est(smh.simulate_sky(white, 64, seed=seed), theory=white)  # a warning would fail
+        assert (np.abs(found.cl - found.theory) < 4 * found.error).all()

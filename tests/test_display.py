@@ -65,9 +65,16 @@ def test_a_fit_is_drawn_with_its_residuals(cl, sky, mask):
     fit = est.fit(spectrum, cl)
     main, low = fit.plot().figure.axes
     assert "amplitude" in main.get_title() and "K" in main.get_ylabel()
-    assert_allclose(
-        drawn(low)[1], (spectrum.cl - fit.parameters * spectrum.theory) / spectrum.error
-    )
+    error = fit.scatter / spectrum.bias
+    assert_allclose(drawn(low)[1], (spectrum.cl - fit.parameters * spectrum.theory) / error)
+    assert_allclose(error, fit.parameters * spectrum.error, rtol=0.1)  # as good as each estimate
+
+
+def test_overplotting_keeps_the_legend(cl, sky):
+    ax = smh.sky_spectrum(sky, sigma=SIGMA, theory=cl).plot()
+    ax.plot([10, 20], [1e3, 1e3], label="mine")
+    labels = {text.get_text() for text in ax.legend().get_texts()}
+    assert labels == {"Mexican hat", "filtered theory", "mine"}
 
 
 def test_negative_powers_are_limits(rng):

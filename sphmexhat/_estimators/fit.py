@@ -101,6 +101,7 @@ def fit_spectrum(
         return np.ldexp(template, round(np.log2(abs(p[0]) or 1)))
 
     anchors: list[Array] = []
+    scatter = np.empty(len(spectrum))
 
     def spread(p: Array) -> fitting.Spread:
         values = on_modes(p)
@@ -110,6 +111,7 @@ def fit_spectrum(
             anchors[:] = anchors or [anchor_at(p)]
             matrix, precise = errors.best(values, anchors[0])
         matrix = matrix + np.diag(statistic.window_error(values) ** 2)
+        scatter[:] = np.sqrt(matrix.diagonal())
         return fitting.Spread(matrix[np.ix_(use, use)], precise)
 
     def predict(p: Array) -> Array:
@@ -127,4 +129,4 @@ def fit_spectrum(
         best, spreads, chi2, dof = fitting.fit(data[use], predict, initial, best, spread)
         if not anchors or np.array_equal(anchors.pop(), anchor_at(best)):
             break
-    return Fit(names, best, spreads, chi2, dof, windows @ on_modes(best), pivot, spectrum)
+    return Fit(names, best, spreads, chi2, dof, windows @ on_modes(best), pivot, spectrum, scatter)

@@ -77,13 +77,19 @@ def measure(
     power = statistic.power(statistic.products(found.moments), noises)
     covariance, errors_from = found.covariance, "data"
     error = np.sqrt(covariance.diagonal())
-    if model is not None and check_theory(pipeline, cross, power, error, model):
+    calibration = statistic.calibration(found if model is None else model, noises)
+    # A theory's own calibration cannot serve to test it, unless that makes no difference.
+    if model is not None and (np.abs(calibration[0]) > error).any():
+        tested = power - statistic.calibration(found, noises)[0]
+    else:
+        tested = power
+    if model is not None and check_theory(pipeline, cross, tested, error, model):
         own = statistic.with_excess(found.noise, statistic.excess(found.moments))
         covariance = statistic.model_covariance(model, _levels(statistic, model, power), own)
         errors_from = "theory"
-    offset, blur = statistic.calibration(
-        found if model is None or errors_from == "data" else model, noises
-    )
+    elif model is not None:
+        calibration = statistic.calibration(found, noises)
+    offset, blur = calibration
     power, covariance = power - offset, covariance + np.diag(blur**2)
     check_data(pipeline, samples, fields, autos(found.moments))
     meta = {**pipeline.meta, "cross": cross, "unit_known": unit is not None, "debiased": False}

@@ -101,7 +101,9 @@ def _behind(ax: Axes, chart: Chart) -> dict[str, Any]:
 
 
 def _legend(ax: Axes, entries: dict[str, Any]) -> None:
-    """With the entries of an earlier plot on the same Axes."""
+    """With the entries of an earlier plot on the same Axes. A user's `ax.legend()` keeps them."""
+    for label, artist in entries.items():
+        artist.set_label(label)
     if (earlier := ax.get_legend()) is not None:
         texts = (text.get_text() for text in earlier.get_texts())
         entries = dict(zip(texts, earlier.legend_handles, strict=True)) | entries
@@ -136,6 +138,8 @@ def draw_chart(chart: Chart, panels: list[Axes]) -> Axes:
         main.set_title(literal(chart.title), fontsize="medium", wrap=True)
     if chart.logarithmic:
         main.set_yscale("log", nonpositive="clip")
+    elif main.get_ylim()[0] < 0 < main.get_ylim()[1]:
+        main.axhline(0, color="0.8", linewidth=0.8, zorder=0)
     if (a := chart.asymmetry) is not None:  # it stands under the points that it compares
         _points(panels[-1], first.x, a.y, a.error, a.filled, color="k", marker="o")
         panels[-1].axhline(0, color="k", linestyle="--", linewidth=1)

@@ -37,6 +37,8 @@ class Fit(Result):
         The k at which a power law has its amplitude.
     spectrum
         What was fitted. It is None in a file that release 0.1.0 wrote.
+    scatter
+        [scale]: the errors that the fit used, which follow the model; or None, as for `spectrum`.
     """
 
     names: tuple[str, ...]
@@ -47,6 +49,7 @@ class Fit(Result):
     expected: Array
     pivot: float | None
     spectrum: Spectrum | None = None
+    scatter: Array | None = None
 
     @property
     def errors(self) -> Array:
@@ -68,6 +71,8 @@ class Fit(Result):
         table.meta["expected"] = self.expected.tolist()
         if self.spectrum is not None:
             table.meta["spectrum"] = as_record(self.spectrum)
+        if self.scatter is not None:
+            table.meta["scatter"] = self.scatter.tolist()
         return table
 
     @classmethod
@@ -82,6 +87,7 @@ class Fit(Result):
             expected=np.array(meta["expected"], float),
             pivot=meta["pivot"],
             spectrum=from_record(meta["spectrum"]) if "spectrum" in meta else None,
+            scatter=np.array(meta["scatter"], float) if "scatter" in meta else None,
         )
 
     def _title(self) -> str:
@@ -92,13 +98,16 @@ class Fit(Result):
         return f"{describe(self.spectrum.meta, self.spectrum.unit)}\n{quality}{pivot}"
 
     def plot(self, *, ax: Any = None) -> "Axes | Figure":
-        """Plot the spectrum with the fitted model, and the residuals; polarisation as panels."""
+        """Plot the spectrum with the fitted model and the fit's errors; polarisation as panels."""
         from .._plot.panels import plot_panels
         from .._plot.spectra import plot_chart
 
         if (spectrum := self.spectrum) is None:
             raise InputError("this fit does not hold its spectrum: fit again to plot it")
-        model = self.expected if spectrum.bias is None else self.expected / spectrum.bias
+        bias = 1.0 if spectrum.bias is None else spectrum.bias
+        model = self.expected / bias
+        if self.scatter is not None:
+            spectrum = replace(spectrum, covariance=np.diag((self.scatter / bias) ** 2))
         found = zip(self.names, self.parameters, self.errors, strict=True)
         title = ", ".join(f"{name} = {value:.4g} ± {error:.2g}" for name, value, error in found)
         title += f"; χ² = {self.chi2:.3g} for {self.dof} dof"
