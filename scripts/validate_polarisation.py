@@ -63,7 +63,7 @@ def leakage():
             continue
         model = {"EE": CLS[1], "BB": 0}
         for label, cl in (("with the theory", model), ("without", None)):
-            debiased = [est.debias(one, cl) for one in found[: None if cl else 30]]
+            debiased = [est.debias(one, cl) for one in found[: None if cl else 15]]
             ee = est.theory(model)["EE"]
             offset_row(f"debiased {label}: EE / theory - 1, %", [d["EE"].cl for d in debiased], ee)
             values = np.array([d["BB"].cl for d in debiased]) / np.mean(

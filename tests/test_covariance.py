@@ -115,8 +115,8 @@ def test_a_steep_sky_with_half_its_pixels_is_debiased_without_a_theory():
     assert_variance([s.cl for s in debiased], np.mean([s.error**2 for s in debiased], axis=0), 0.15)
 
 
-def test_meta_says_which_errors_and_how_good_the_windows_are(cl, sky, mask):
-    est = smh.SkyEstimator(mask, sigma=[2, 6] * u.deg)
+def test_meta_says_which_errors_and_how_good_the_windows_are(cl, sky, mask, rng):
+    est, sky = smh.SkyEstimator(mask, sigma=[2, 6] * u.deg), rng.normal(sky, 30)
     plain, exact = (est(sky, theory=cl, noise=900, exact_errors=flag) for flag in (False, True))
     assert (plain.meta["errors"], exact.meta["errors"]) == ("counted", "exact")
     assert_array_equal(plain.cl, exact.cl)
@@ -143,7 +143,7 @@ def test_the_windows_stated_error_is_their_error(cl):
     assert (np.abs(est.expected(cl) / better.expected(cl) - 1) < 3.5 * error).all()
     assert (
         est.window_precision(cl) * est.expected(cl)
-        < 0.15 * est(synfast(cl, 64, 0), theory=cl).error
+        < 0.15 * est(synfast(cl, 64, 0, smh.pixel_window(64)), theory=cl).error
     ).all()
 
 

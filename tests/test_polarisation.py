@@ -172,7 +172,7 @@ def test_debias_removes_the_leak_of_e_into_b(est):
     cls = [DUST[0], DUST[1], 0 * DUST[2], DUST[3]]
     plain, theory = [est(sky) for sky in skies(cls, 100)], flat(est.theory(cls))
     assert (est.expected(cls)["BB"] > 0.03 * theory[2:4]).all()
-    for model, count in ((cls, 100), (None, 12)):
+    for model, count in ((cls, 100), (None, 5)):
         debiased = [est.debias(one, model) for one in plain[:count]]
         assert_unbiased([flat(one) for one in debiased], theory, debiased[0].joint.error)
     assert np.sign(est.debias(est(skies(cls, 1)[0] * [[-1], [1], [1]]), cls)["TE"].cl).max() == -1

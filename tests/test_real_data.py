@@ -144,6 +144,7 @@ def test_cube(data):
     assert_array_equal(cube, np.load(data / "cubes/dataset1.npz")["cube"])
 
 
+@porous
 def test_light_curves(data):
     folder = data / "lightcurves"
     for name, skip in (("NGC4051.dat", 1), ("c5100.txt", 0)):
@@ -178,6 +179,7 @@ def test_ztf_bands(data, cli):
         assert power == pytest.approx(direct.power[0])
 
 
+@porous
 def test_ngc5548_sampling(data, rng):
     time, _, error = smh.read_light_curve(data / "lightcurves/c5100.txt")
     est = smh.SeriesEstimator(time := np.round(time * 4) / 4, k=[0.01, 0.1], k_max=2)
