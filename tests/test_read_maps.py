@@ -188,3 +188,11 @@ def test_a_job_too_large_is_refused_under_a_memory_cap(table):
     capped = ["sh", "-c", 'ulimit -v 4000000; exec "$@"', "sh", sys.executable, "-m", "sphmexhat"]
     done = subprocess.run([*capped, "sky", path], capture_output=True, text=True, check=False)
     assert done.returncode == 2 and "needs about 18.00 GiB" in done.stderr
+
+
+@pytest.mark.parametrize(
+    "reader", [smh.read_map, smh.read_image, smh.read_cl, smh.read_light_curve, smh.read_result]
+)
+def test_an_array_is_no_path(reader):
+    with pytest.raises(smh.InputError, match="takes a file's path, not a ndarray"):
+        reader(np.ones(768))

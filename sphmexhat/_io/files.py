@@ -26,6 +26,11 @@ _MAGIC = {b"SIMPLE": "fits", b"\x93NUMPY": "numpy", b"PK\x03\x04": "numpy"}
 @contextmanager
 def reading(path: PathLike, kind: str) -> Iterator[None]:
     """Turn whatever a library raises on a damaged file into one clear error."""
+    if not isinstance(path, str | bytes | os.PathLike):
+        raise InputError(
+            f"a reader takes a file's path, not a {type(path).__name__}: data that are already in "
+            "memory need no reader, so pass them as they are"
+        )
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore", AstropyWarning)
