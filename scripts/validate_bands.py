@@ -5,28 +5,11 @@ import numpy as np
 
 import sphmexhat as smh
 from scripts.report import COMMON, SMICA, beyond_sampling, data, head, main, row, span
-from tests.reference import Master, c2_taper, synfast
+from tests.reference import NAMASTER_SMICA, Master, c2_taper, synfast
 
 NSIDE, COUNT, WIDTH = 256, 300, 16
 RIVAL_COUNT, TAPERS = 100, (0, 0.5, 1, 2)  # skies, and degrees
-NAMASTER = [
-    745,
-    929,
-    1300,
-    1536,
-    1922,
-    2360,
-    2937,
-    3451,
-    4103,
-    4446,
-    4915,
-    5385,
-    5270,
-    5740,
-    5805,
-    5463,
-]
+STEEP = np.append([0, 0], np.arange(2.0, 3 * NSIDE) ** -3)
 
 
 def report(label, est, cl, spectra, inferred, rivals, f_sky):
@@ -60,10 +43,9 @@ def report(label, est, cl, spectra, inferred, rivals, f_sky):
         row(f"{label}; {name}", cells)
 
 
-def simulations():
-    window, holes = smh.pixel_window(NSIDE), smh.masks.random_sources(NSIDE, 1500, "1.6deg")
-    common = hp.ud_grade(hp.read_map(data(COMMON)), NSIDE) > 0.5
-    steep = np.append([0, 0], np.arange(2.0, 3 * NSIDE) ** -3)
+def simulate(*groups):
+    """Each group is a spectrum, and its masks by name."""
+    window = smh.pixel_window(NSIDE)
     names = [
         "mean - expected, in errors: rms (largest)",
         "shift without a theory",
@@ -72,10 +54,6 @@ def simulations():
     names += ["scatter / error", "without a theory", "scatter / f_sky limit", "over MASTER's"]
     head("sky, mask; bands", names)
     edges = np.append(np.arange(2, 3 * NSIDE - 1, WIDTH), 3 * NSIDE)
-    groups = [
-        (smh.planck_cl(), {"CMB, common": common, "CMB, holes": holes}),
-        (steep, {"l^-3, holes": holes}),
-    ]
     for cl, masks in groups:
         estimators = {name: smh.SkyEstimator(mask, bands=WIDTH) for name, mask in masks.items()}
         masters = {
@@ -96,13 +74,29 @@ def simulations():
             )
 
 
+def common_mask_and_large_holes():
+    holes = smh.masks.random_sources(NSIDE, 1500, "1.6deg")
+    common = hp.ud_grade(hp.read_map(data(COMMON)), NSIDE) > 0.5
+    simulate(
+        (smh.planck_cl(), {"CMB, common": common, "CMB, large holes": holes}),
+        (STEEP, {"l^-3, large holes": holes}),
+    )
+
+
+def cut_and_holes():
+    mask = smh.masks.latitude_cut(NSIDE, "13deg") & smh.masks.random_sources(NSIDE, 1500, "0.5deg")
+    simulate(
+        (smh.planck_cl(), {"CMB, cut and holes": mask}), (STEEP, {"l^-3, cut and holes": mask})
+    )
+
+
 def real_data():
     spectrum = smh.sky_spectrum(data(SMICA), data(COMMON), fwhm="1deg", bands=np.arange(2, 259, 16))
     est = smh.SkyEstimator(nside=128, fwhm="1deg", bands=spectrum.edges)
     spice = est.theory(smh.read_cl(data("spectra/cl_smica_nside_128_commask.txt")), observed=True)
     head("against", ["rms, in error bars", "largest"])
     pairs = {
-        "NaMaster": (spectrum.dl - NAMASTER) / spectrum.dl_error,
+        "NaMaster": (spectrum.dl - NAMASTER_SMICA) / spectrum.dl_error,
         "PolSpice": (spectrum.cl - spice) / spectrum.error,
     }
     for name, offsets in pairs.items():
@@ -110,4 +104,4 @@ def real_data():
 
 
 if __name__ == "__main__":
-    main(simulations, real_data)
+    main(common_mask_and_large_holes, cut_and_holes, real_data)

@@ -25,7 +25,8 @@ def images():
         "small holes": holes((300, 300), 6000, (1, 2.6), rng),
     }
     print({name: round(1 - float(mask.mean()), 2) for name, mask in masks.items()})
-    estimators = {name: smh.GridEstimator(mask, k=k) for name, mask in masks.items()}
+    # The box of the models is to be as large as that which the images are cut from.
+    estimators = {name: smh.GridEstimator(mask, k=k, oversize=3) for name, mask in masks.items()}
     head("slope, mask", ["slope", "norm", "norm / appendix B", "rms slope", "rms norm", *SCATTERS])
     for slope in range(0, -5, -1):
         fields = [

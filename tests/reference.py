@@ -169,3 +169,9 @@ class Master:
     def __call__(self, sky):
         centred = sky - np.average(sky, weights=self.mask)
         return self.matrix @ hp.anafast(centred * self.mask, iter=0)
+
+
+# NaMaster's D_l in uK^2, for SMICA under the common mask in bands of 16 from l = 2.
+NAMASTER_SMICA = [
+    745, 929, 1300, 1536, 1922, 2360, 2937, 3451, 4103, 4446, 4915, 5385, 5270, 5740, 5805, 5463,
+]  # fmt: skip

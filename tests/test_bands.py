@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sphmexhat as smh
 from tests.checks import assert_mean, assert_variance
-from tests.reference import Master, c2_taper, synfast
+from tests.reference import NAMASTER_SMICA, Master, c2_taper, synfast
 
 WINDOW = smh.pixel_window(32)
 STEEP = np.append([0, 0], np.arange(2.0, 96) ** -3)
@@ -210,29 +210,11 @@ def test_smica_agrees_with_namaster_and_polspice(data):
         fwhm="1deg",
         bands=16,
     )
-    namaster = [
-        745,
-        929,
-        1300,
-        1536,
-        1922,
-        2360,
-        2937,
-        3451,
-        4103,
-        4446,
-        4915,
-        5385,
-        5270,
-        5740,
-        5805,
-        5463,
-    ]
     beam = hp.gauss_beam(np.radians(1), 383) * smh.pixel_window(128)
     spice = mean_dl(
         smh.read_cl(data / "spectra/cl_smica_nside_128_commask.txt") / beam**2, found.edges[:17]
     )
-    for theirs in (namaster, spice):
+    for theirs in (NAMASTER_SMICA, spice):
         assert np.sqrt(np.mean(((found.dl[:16] - theirs) / found.dl_error[:16]) ** 2)) < 0.7
 
 
