@@ -194,3 +194,14 @@ def test_leaks_that_spoil_a_plain_result_are_announced(cl, rng):
     smh.grid_spectrum(gaussian_field((512, 512), lambda k: k**-2, rng)[:200, :200])
     even = np.arange(1000.0)
     smh.series_spectrum(even, sampled_curve(even, lambda k: k**-2, rng, 1))
+
+
+def test_a_prediction_from_rough_windows_is_announced(monkeypatch):
+    steep = np.append([0, 0], np.arange(2.0, 192) ** -4)
+    options = {"mask": smh.masks.paper_like(64), "sigma": [1, 1.5] * u.deg}
+    est = smh.SkyEstimator(**options)
+    error = np.sqrt(est.covariance(steep).diagonal())
+    assert (est.window_precision(steep) * est.expected(steep) < 0.15 * error).all()
+    monkeypatch.setattr("sphmexhat._core.windows._CHEAP_WORK", 0)  # as on a large map
+    with pytest.warns(smh.SphmexhatWarning, match="the windows' own error"):
+        smh.SkyEstimator(**options).expected(steep)

@@ -22,8 +22,8 @@ from .probes import Estimate, Row, RowProbes
 
 DEFAULT_PRECISION = 0.003
 # For each of the `reference_spectra`: the multiple of that precision which is sought while probes
-# are cheap, and the share of an error bar of the data which is sought even when they are not.
-_GOALS = ((1, 0.3), (1, 0.125), (3, None))
+# are cheap; a share of an error bar of the data; and whether that is sought even when they are not.
+_GOALS = ((1, 0.3, True), (1, 0.125, True), (3, 0.1, False))
 # Samples probed for one row: for the default precision, for that share, and on request.
 _CHEAP_WORK, _NEEDED_WORK, _ASKED_WORK = 5e6, 6e7, 2e9
 _OVERHEAD = 8000  # of a probe, in samples
@@ -107,14 +107,16 @@ class _Prober:
             # That of TE into TB scatters less, as T and E are only partly correlated.
             leak = max(_LEAK_PROBES, cheap * (not self.precision)) / (1 if self.a == self.b else 4)
             most = max(most, int(min(leak, needed)) / probes.all.count)
-        for spectrum, (allowance, share) in zip(
+        for spectrum, (allowance, share, always) in zip(
             reference_spectra(self.geometry), _GOALS, strict=True
         ):
             spectra = np.zeros(row.mean.shape)
             spectra[0, 0] = spectrum
             size, variances = np.vdot(row.mean, spectra), row.variances(spectra)
-            goals = [(allowance * (self.precision or DEFAULT_PRECISION), cheap)]
-            goals += [(share * np.sqrt(row.scatter(spectrum)), needed)] if share else []
+            goals = [
+                (allowance * (self.precision or DEFAULT_PRECISION), cheap),
+                (share * np.sqrt(row.scatter(spectrum)), needed if always else min(cheap, needed)),
+            ]
             for target, limit in goals:
                 allowed = (target * size) ** 2
                 in_tail = variances[-1] > max(variances[0], allowed / 2)

@@ -25,7 +25,7 @@ from .._results.spectrum import Spectrum
 from .._runs.parallel import Run
 from .anisotropy import Boost, Modulation, simulate_distorted
 from .debias import debias
-from .errors import warn_if_imprecise
+from .errors import warn_if_imprecise, warn_of_rough_windows
 from .filtered import filtered_outputs
 from .fit import fit_spectrum
 from .measure import measure
@@ -139,7 +139,9 @@ class Estimator:
         """[scale]: the mean measurement of fields with this spectrum, under this mask."""
         self.pipeline.model(model)  # refuse a bad model before the windows' work
         windows = self.windows(cross=cross)
-        return windows @ self.pipeline.model(model, None, windows)
+        values = self.pipeline.model(model, None, windows)
+        warn_of_rough_windows(self.pipeline.statistic(cross), values)
+        return windows @ values
 
     def covariance(
         self,

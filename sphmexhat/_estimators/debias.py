@@ -109,6 +109,15 @@ def _matched(model: Array, spectrum: Spectrum, statistic: Statistic, windows: Ar
     return np.ldexp(model, round(np.median(np.log2(spectrum.power[use] / (windows @ model)[use]))))
 
 
+def _misses(spectrum: Spectrum, statistic: Statistic, model: Array) -> bool:
+    """Whether a `_matched` model is empty, or plainly off by a factor of 3 in some spectrum."""
+    if len(statistic.components.sources) == 1:
+        return not model.any()
+    pair = np.array([spectrum.power, statistic.windows @ model])
+    off = pair.max(axis=0) > 3 * (pair.min(axis=0).clip(0) + spectrum.error)
+    return not model.any() or bool((off & statistic.is_auto & spectrum.reliable).any())
+
+
 class _Correction:
     """A spectrum's model, given or inferred, and its exact covariance."""
 
@@ -131,10 +140,7 @@ class _Correction:
                 anchor = _matched(anchor, spectrum, statistic, windows)
             self.model = _Model(anchor)
         shape = self.model.values
-        spectra = shape.reshape(-1, statistic.geometry.modes.size)[
-            : len(statistic.components.sources)
-        ]
-        if theory is not None and level is not None and (len(spectra) > 1 or not spectra.any()):
+        if theory is not None and level is not None and _misses(spectrum, statistic, anchor):
             # One amplitude cannot bring such a theory to the data, so the errors use their shapes.
             shape = _inferred(statistic, spectrum, windows).values
             anchor = errors.anchor(shape, _INFERRED_STEP)

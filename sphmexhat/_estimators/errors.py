@@ -9,6 +9,7 @@ from .._base.arrays import Array, ratio
 from .._base.errors import warn
 from .._core import smooth_spectra
 from .._core.components import autos
+from .._core.covariance import mode_overlap
 from .._core.exact_covariance import ExactCovariance
 from .._core.noise import Noise, NoiseMoments
 from .._core.statistic import Statistic
@@ -16,6 +17,7 @@ from .._results.spectrum import Spectrum
 from .pipeline import Pipeline
 
 _POOR_PRECISION = 0.15  # of an error bar
+_POOR_WINDOWS = 0.3  # of an error bar that is itself a rough count of modes
 _NEGLIGIBLE_NOISE = 0.02  # of the power
 
 
@@ -112,4 +114,18 @@ def warn_if_imprecise(found: ExactCovariance) -> None:
         warn(
             f"a few modes rule the scatter, so the exact errors are themselves uncertain by up to "
             f"{worst:.0%}: for better ones, use the estimator's covariance(precision=)"
+        )
+
+
+def warn_of_rough_windows(statistic: Statistic, model: Array) -> None:
+    """For the prediction of one spectrum, which has no errors to carry the windows' own."""
+    if len(statistic.components.pairs) > 1 or not (own := statistic.window_error(model)).any():
+        return
+    multiplicity, parts = statistic.geometry.multiplicity, np.abs(statistic.windows * model)
+    scatter = mode_overlap(parts / multiplicity, multiplicity, statistic.volume).diagonal()
+    share = ratio(own, parts.sum(axis=1) * np.sqrt(scatter), 0)
+    if (worst := np.nanmax(share, initial=0)) > _POOR_WINDOWS:
+        warn(
+            f"for this model, the windows' own error is up to about {worst:.1f} of an error bar: "
+            "window_precision(model) gives it, and windows(precision=) lowers it"
         )
