@@ -172,9 +172,11 @@ def test_debias_removes_the_leak_of_e_into_b(est):
     cls = [DUST[0], DUST[1], 0 * DUST[2], DUST[3]]
     plain, theory = [est(sky) for sky in skies(cls, 100)], flat(est.theory(cls))
     assert (est.expected(cls)["BB"] > 0.03 * theory[2:4]).all()
-    for model, count in ((cls, 100), (None, 5)):
-        debiased = [est.debias(one, model) for one in plain[:count]]
-        assert_unbiased([flat(one) for one in debiased], theory, debiased[0].joint.error)
+    debiased = [est.debias(one, cls) for one in plain]
+    assert_unbiased([flat(one) for one in debiased], theory, error := debiased[0].joint.error)
+    # Without the theory, on the same skies, so that their own scatter cancels.
+    shifts = [flat(est.debias(plain[i])) - flat(debiased[i]) for i in range(5)]
+    assert_unbiased(shifts, 0, error)
     assert np.sign(est.debias(est(skies(cls, 1)[0] * [[-1], [1], [1]]), cls)["TE"].cl).max() == -1
 
 
