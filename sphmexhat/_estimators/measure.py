@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array
+from .._base.arrays import Array, ratio
 from .._base.progress import tracker
 from .._base.samples import Samples
 from .._base.types import ModelLike, NoiseLike
@@ -45,6 +45,11 @@ def _levels(statistic: Statistic, model: Array, power: Array) -> Array:
     return np.where(is_b * (not statistic.decoupled), np.maximum(theory, power), theory)
 
 
+def _to_test(power: Array, error: Array, theory: Array, offset: Array) -> Array:
+    """The power less the calibration of a theory, scaled down where that theory is too high."""
+    return power - offset * ratio(np.abs(power) + 3 * error, np.abs(theory + offset), 1).clip(0, 1)
+
+
 def _is_uneven(found: Measurement) -> bool:
     """Whether the noise's unevenness makes up so much of the quick errors that they are unsafe."""
     level = autos(found.moments) + found.noise.shift
@@ -77,19 +82,15 @@ def measure(
     power = statistic.power(statistic.products(found.moments), noises)
     covariance, errors_from = found.covariance, "data"
     error = np.sqrt(covariance.diagonal())
-    calibration = statistic.calibration(found if model is None else model, noises)
-    # A theory's own calibration cannot serve to test it, unless that makes no difference.
-    if model is not None and (np.abs(calibration[0]) > error).any():
-        tested = power - statistic.calibration(found, noises)[0]
-    else:
-        tested = power
-    if model is not None and check_theory(pipeline, cross, tested, error, model):
+    offset, blur = statistic.calibration(found if model is None else model, noises)
+    if model is not None and check_theory(
+        pipeline, cross, _to_test(power, error, statistic.passband @ model, offset), error, model
+    ):
         own = statistic.with_excess(found.noise, statistic.excess(found.moments))
         covariance = statistic.model_covariance(model, _levels(statistic, model, power), own)
         errors_from = "theory"
     elif model is not None:
-        calibration = statistic.calibration(found, noises)
-    offset, blur = calibration
+        offset, blur = statistic.calibration(found, noises)
     power, covariance = power - offset, covariance + np.diag(blur**2)
     check_data(pipeline, samples, fields, autos(found.moments))
     meta = {**pipeline.meta, "cross": cross, "unit_known": unit is not None, "debiased": False}
