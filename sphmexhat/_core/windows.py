@@ -29,6 +29,7 @@ _CHEAP_WORK, _NEEDED_WORK, _ASKED_WORK = 5e6, 6e7, 2e9
 _OVERHEAD = 8000  # of a probe, in samples
 _MOST_PROBES = 1024
 _SPIN_COST = 3  # of a probe of Q + iU, over that of a scalar
+_PROXY_GAIN = 2.5  # in the probes that the work buys, if they run on a coarse proxy
 _LEAK_PROBES = 64
 _LEAST_UNFORECAST = 4  # probes of a row whose error has no forecast
 
@@ -121,6 +122,8 @@ class _Prober:
                 allowed = (target * size) ** 2
                 in_tail = variances[-1] > max(variances[0], allowed / 2)
                 count = (probes.on_samples if in_tail else probes.all).count
+                if limit > cheap and not (in_tail or probes.is_low.all()):
+                    limit = min(limit * _PROXY_GAIN, _MOST_PROBES)
                 if sum(variances) > allowed > 0 and count + 1 <= limit:
                     most = max(most, min(sum(variances) / allowed, limit / count))
                     on_samples |= in_tail

@@ -55,7 +55,8 @@ def _warn_of_e_in_b(statistic: Statistic, found: Measurement, spectrum: Spectrum
     if (leaking := reliable["BB"] & (leak > error["BB"])).any():
         warn(
             "the gaps and edges leak E into B, by more than the error bars of BB at about "
-            f"{leaking.sum()} of {leaking.size} scales: {_REMEDY}; purity= (--purity) lessens it"
+            f"{leaking.sum()} of {leaking.size} scales, where its quick errors are too small: "
+            f"{_REMEDY}; purity= (--purity) lessens it"
         )
 
 

@@ -155,4 +155,6 @@ def options_in(arguments: dict[str, Any], *own: str) -> dict[str, Any]:
 def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The options of a one-off estimator, and those of its call."""
     build = {"cache": ONE_OFF_CACHE, **options}
+    if build["cache"] is ONE_OFF_CACHE and (build.get("debias") or build.get("exact_errors")):
+        build["cache"] = None  # windows and exact errors pass over the scales many times
     return build, {name: build.pop(name) for name in _CALL if name in build}
