@@ -18,7 +18,7 @@ from ._base.samples import as_samples, is_path
 from ._base.skymap import flat_map
 from ._base.types import AngleLike, DirectionLike, PathLike
 from ._base.units import angle, angles
-from ._io.catalogues import read_sources
+from ._io.tables.catalogues import read_sources
 
 __all__ = [
     "disc",

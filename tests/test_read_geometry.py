@@ -11,8 +11,8 @@ from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sphmexhat as smh
-from sphmexhat._io.catalogues import read_sources
 from sphmexhat._io.images import Image, check_aligned, region_mask
+from sphmexhat._io.tables.catalogues import read_sources
 
 CENTRE = SkyCoord(150, -20, unit="deg")
 ARCSEC = 1 / 3600

@@ -11,7 +11,7 @@ from astropy.table import Table
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sphmexhat as smh
-from sphmexhat._io.stokes import read_pol_mask, read_stokes
+from sphmexhat._io.maps.stokes import read_pol_mask, read_stokes
 
 IQU = np.random.default_rng(3).normal(size=(3, 192))
 KEPT = IQU > 0

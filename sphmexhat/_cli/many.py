@@ -11,8 +11,8 @@ from .._estimators.options import split_options
 from .._estimators.pol import pol_one_off
 from .._estimators.sky import SkyEstimator
 from .._io.maps import read_map
+from .._io.maps.stokes import Stokes, read_stokes
 from .._io.output import check_output
-from .._io.stokes import Stokes, read_stokes
 from .shared import only_with, picked
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from .._base.errors import InputError
 from .._estimators.pol import PolEstimator, pol_one_off
+from .._io.maps.stokes import Stokes, read_stokes
 from .._io.spectra import load_spectra
-from .._io.stokes import Stokes, read_stokes
 from . import many
 from .shared import fitted, only_with
 from .sky_files import given_noise, read_flagged

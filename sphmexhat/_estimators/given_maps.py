@@ -17,7 +17,7 @@ from .._base.paths import resolved
 from .._base.samples import Samples, as_samples, either, is_path
 from .._base.types import MapsLike, PathLike
 from .._base.units import Unit
-from .._io.stokes import Stokes
+from .._io.maps.stokes import Stokes
 from .pipeline import Pipeline
 
 Reader = Callable[[PathLike], Any]

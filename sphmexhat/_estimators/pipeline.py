@@ -26,7 +26,7 @@ from .._core.noise import Noise
 from .._core.operator import Field
 from .._core.statistic import Statistic
 from .._core.windows import WindowStore
-from .._io.models import cartesian_model
+from .._io.spectra.models import cartesian_model
 from .._results.spectrum import Spectrum
 
 # Squared beam averaged under a filter, below which the scale is refused.

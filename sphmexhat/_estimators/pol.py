@@ -25,7 +25,7 @@ from .._base.types import (
     StokesLike,
     UnitLike,
 )
-from .._io.stokes import Stokes
+from .._io.maps.stokes import Stokes
 from .._results.fit import Fit
 from .._results.many import ManySpectra
 from .._results.polarisation import PolSimulation, PolSpectra, rows_of

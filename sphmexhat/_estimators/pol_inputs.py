@@ -14,9 +14,9 @@ from .._base.samples import as_samples, check_choice, either, is_path
 from .._base.skymap import SkyMap
 from .._base.types import MapLike, StokesLike
 from .._base.units import Unit, factor
-from .._io.beams import read_beam
 from .._io.maps import Request, open_maps, read_map
-from .._io.stokes import Stokes, convention_of, read_pol_mask, read_stokes
+from .._io.maps.stokes import Stokes, convention_of, read_pol_mask, read_stokes
+from .._io.spectra.beams import read_beam
 from . import sky_inputs as inputs
 
 CONVENTIONS = ("cosmo", "iau")

@@ -18,7 +18,7 @@ from .._geometry.sky import beams
 from .._geometry.sky.geometry import SkyGeometry
 from .._geometry.sky.sphere import Sphere
 from .._geometry.sky.spin import SpinGeometry
-from .._io.models import polarised_model
+from .._io.spectra.models import polarised_model
 from . import sky_inputs as inputs
 from .checks import check_same_unit
 from .pol_inputs import (

@@ -37,7 +37,7 @@ from .._geometry.sky.geometry import SkyGeometry
 from .._geometry.sky.high_pass import ladder_for_bands, width_at
 from .._geometry.sky.literal import LiteralFilter
 from .._geometry.sky.sphere import Sphere
-from .._io.models import sky_model
+from .._io.spectra.models import sky_model
 from . import sky_inputs as inputs
 from .band_edges import band_edges
 from .pipeline import Pipeline

@@ -14,7 +14,7 @@ from .._geometry.sky.coupling import band_means
 from .._geometry.sky.geometry import SkyGeometry
 from .._geometry.sky.sphere import Sphere
 from .._geometry.sky.spin import SpinGeometry
-from .._io.models import polarised_model, sky_model
+from .._io.spectra.models import polarised_model, sky_model
 
 
 def _full_sky(sigma: u.Quantity, meta: Mapping[str, Any], letter: str = "T") -> Sphere:

@@ -11,9 +11,9 @@ from functools import cached_property
 import astropy.units as u
 import numpy as np
 
-from .._base.arrays import Array
-from .._base.errors import InputError, warn
-from .._base.units import Unit, header_unit, parse_unit
+from ..._base.arrays import Array
+from ..._base.errors import InputError, warn
+from ..._base.units import Unit, header_unit, parse_unit
 from .multipoles import Multipoles
 
 SPECTRA = ("TT", "EE", "BB", "TE", "EB", "TB")

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.arrays import Array
-from .._base.errors import InputError, warn
-from .columns import Columns
+from ..._base.arrays import Array
+from ..._base.errors import InputError, warn
+from ..tables.columns import Columns
+from ..tables.numbers import LIMIT, MISSING
 from .missions import ANY_BIT, Mission
-from .numbers import LIMIT, MISSING
 
 Cause = tuple[str, Array]
 """Why some rows are left out, and which they are."""

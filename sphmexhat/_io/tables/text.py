@@ -6,10 +6,10 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from .._base.errors import InputError
-from .._base.types import PathLike
+from ..._base.errors import InputError
+from ..._base.types import PathLike
+from ..files import opened, reading
 from . import headers, qdp
-from .files import opened, reading
 from .headers import Line, Vocabulary
 from .numbers import MISSING, SEXAGESIMAL, is_value
 

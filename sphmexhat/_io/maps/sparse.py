@@ -7,14 +7,14 @@ from dataclasses import replace
 import numpy as np
 from astropy.io import fits
 
-from .._base import healpix
-from .._base.arrays import Array
-from .._base.errors import InputError, import_extra
-from .._base.samples import Samples, as_samples
-from .._base.skymap import ring_to_nested
-from . import files
-from .map_request import Request
+from ..._base import healpix
+from ..._base.arrays import Array
+from ..._base.errors import InputError, import_extra
+from ..._base.samples import Samples, as_samples
+from ..._base.skymap import ring_to_nested
+from .. import files
 from .multiorder import Raster, announce_regrade, require_nside
+from .request import Request
 
 Piece = tuple[Array, Samples]
 """Pixels, and their values."""

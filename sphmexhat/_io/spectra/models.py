@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError, warn
-from .._base.samples import Samples, as_samples, is_path
-from .._base.types import ModelLike
-from .._core.geometry import Geometry
-from .._core.models import evaluate
-from .spectra import load_cl, load_spectra, read_power
+from ..._base.errors import InputError, warn
+from ..._base.samples import Samples, as_samples, is_path
+from ..._base.types import ModelLike
+from ..._core.geometry import Geometry
+from ..._core.models import evaluate
+from .reading import load_cl, load_spectra, read_power
 
 
 def cartesian_model(model: ModelLike, geometry: Geometry) -> Samples:

@@ -9,14 +9,15 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from .._base.arrays import Array
-from .._base.errors import InputError, warn
-from .._base.limits import MAX_SAMPLES, require_memory
-from .._base.samples import Samples, as_samples, is_path
-from .._base.types import MapLike, PathLike, UnitLike
-from .._base.units import header_unit, parse_unit
-from . import files, projections, regions
-from .files import Choice
+from ..._base.arrays import Array
+from ..._base.errors import InputError, warn
+from ..._base.limits import MAX_SAMPLES, require_memory
+from ..._base.samples import Samples, as_samples, is_path
+from ..._base.types import MapLike, PathLike, UnitLike
+from ..._base.units import header_unit, parse_unit
+from .. import files
+from ..files import Choice
+from . import projections, regions
 
 BYTES_PER_SAMPLE = 100  # that a spectrum needs
 _UNEVEN, _SKEWED = 0.03, 0.05

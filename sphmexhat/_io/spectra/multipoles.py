@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.arrays import Array
-from .._base.errors import InputError, warn
-from .columns import Columns
+from ..._base.arrays import Array
+from ..._base.errors import InputError, warn
+from ..tables.columns import Columns
 
 ELL = (
     "l", "ell", "multipole", "multipoles", "ells", "leff", "elleff", "index",

@@ -6,16 +6,16 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from .._base.errors import InputError, warn
-from .._base.frames import common_frame
-from .._base.samples import is_path
-from .._base.skymap import SkyMap
-from .._base.types import PathLike, UnitLike
-from .._base.units import parse_unit
-from . import maps
-from .files import Choice
-from .map_request import MASK, Request
-from .maps import MapFile
+from ..._base.errors import InputError, warn
+from ..._base.frames import common_frame
+from ..._base.samples import is_path
+from ..._base.skymap import SkyMap
+from ..._base.types import PathLike, UnitLike
+from ..._base.units import parse_unit
+from ..files import Choice
+from . import scalar
+from .request import MASK, Request
+from .scalar import MapFile
 
 _POL_MASK = ("PMASK", "P_MASK", "POL_MASK", "POLMASK", "MASK_P", "MASK_POL")
 _CONVENTIONS = {"COSMO": "cosmo", "HEALPIX": "cosmo", "IAU": "iau"}
@@ -110,7 +110,7 @@ def _own_mask(
     column = next((upper.index(name) for name in wanted if name in upper), None)
     if column is None:
         return None
-    return maps.read_from(file, replace(request, is_mask=True, column=column), None, frame)
+    return scalar.read_from(file, replace(request, is_mask=True, column=column), None, frame)
 
 
 def _matched(found: dict[str, SkyMap], unit: UnitLike | None) -> dict[str, SkyMap]:
@@ -153,14 +153,14 @@ def read_stokes(
     sources, mask, pol_mask = set(), None, None
     for parameter, path in zip("IQU"[-len(listed) :], listed, strict=True):
         request = Request(path, False, None, hdu, nest, fallback_nest=fallback_nest)
-        with maps.open_maps(request) as file:
+        with scalar.open_maps(request) as file:
             is_alone = len(listed) == 1
             own = column if is_alone or column is not None else _own_column(file, path, parameter)
             if (path, own) in sources:
                 raise InputError(f"{path} is given twice: give a file for each of Q and U")
             sources.add((path, own))
             for name, place in (_columns(file, path) if is_alone else {parameter: own}).items():
-                found[name] = maps.read_from(file, replace(request, column=place), None, frame)
+                found[name] = scalar.read_from(file, replace(request, column=place), None, frame)
             if is_alone or parameter == "I":
                 mask = _own_mask(file, request, MASK, frame)
             pol_mask = pol_mask or _own_mask(file, request, _POL_MASK, frame)
@@ -180,4 +180,4 @@ def read_pol_mask(
         wanted_nside=wanted_nside,
         preferred=(*_POL_MASK, *MASK, "Q_STOKES", "Q_POLARISATION"),
     )
-    return maps.read(request)
+    return scalar.read(request)

@@ -10,18 +10,19 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from .._base import healpix
-from .._base.arrays import Array
-from .._base.errors import InputError
-from .._base.frames import parse_frame
-from .._base.samples import Samples, as_samples
-from .._base.skymap import SkyMap, flat_map, regraded, ring_ordered
-from .._base.types import PathLike, UnitLike
-from .._base.units import as_antenna, header_unit, parse_unit
-from . import files, multiorder, sparse
-from .files import Choice
-from .map_request import Request as Request
-from .output import MAP_ENDINGS, atomic, ending_of
+from ..._base import healpix
+from ..._base.arrays import Array
+from ..._base.errors import InputError
+from ..._base.frames import parse_frame
+from ..._base.samples import Samples, as_samples
+from ..._base.skymap import SkyMap, flat_map, regraded, ring_ordered
+from ..._base.types import PathLike, UnitLike
+from ..._base.units import as_antenna, header_unit, parse_unit
+from .. import files
+from ..files import Choice
+from ..output import MAP_ENDINGS, atomic, ending_of
+from . import multiorder, sparse
+from .request import Request as Request
 
 _INDEX = ("PIXEL", "PIX", "HPIX", "PIXELS", "IPIX", "HEALPIX", "UNIQ", "NUNIQ")
 _COORDSYS = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}

@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 import astropy.units as u
 import numpy as np
 
-from .._base.arrays import Array
-from .._base.errors import InputError, warn
-from .._base.types import PathLike
-from .._base.units import Unit, header_unit
+from ..._base.arrays import Array
+from ..._base.errors import InputError, warn
+from ..._base.types import PathLike
+from ..._base.units import Unit, header_unit
+from ..files import Choice
+from ..tables.columns import Columns, chosen_names, read_columns
+from ..tables.numbers import ISO_DATE, MISSING, OTHER_DATE
 from . import curve_flags, ogip
-from .columns import Columns, chosen_names, read_columns
 from .curve_columns import JULIAN, KNOWN, TIME, Layout, choose_columns, is_magnitude
 from .curve_flags import Cause
-from .files import Choice
 from .missions import Mission, mission_of
-from .numbers import ISO_DATE, MISSING, OTHER_DATE
 
 _BANDS = ("fid", "band", "filter", "filtercode", "passband", "photfilter", "filt", "flt")
 _SOURCES = ("oid", "object", "objectid", "starname", "asassnid", "sourceid", "block")

@@ -3,10 +3,11 @@
 import re
 from dataclasses import dataclass
 
-from .._base.errors import InputError, warn
-from . import ogip, qdp
-from .columns import Columns
-from .files import Choice
+from ..._base.errors import InputError, warn
+from ..files import Choice
+from ..tables import qdp
+from ..tables.columns import Columns
+from . import ogip
 from .missions import MISSIONS, Mission
 
 _DAYS = ("mjd", "jd", "hjd", "bjd", "bjdtdb", "obsmjd", "mjdobs", "hmjd", "btjd", "bkjd", "bmjd")

@@ -6,11 +6,11 @@ import re
 
 import numpy as np
 
-from .._base.arrays import Array
-from .._base.errors import InputError, warn
-from .._base.types import PathLike
-from .columns import chosen_names, read_columns
-from .files import Choice
+from ..._base.arrays import Array
+from ..._base.errors import InputError, warn
+from ..._base.types import PathLike
+from ..files import Choice
+from ..tables.columns import chosen_names, read_columns
 from .multipoles import ELL, Multipoles, by_multipole
 
 _AMPLITUDE = ("bl", "bell", "beam", "intbeam", "blt", "bt", "temperature", "tt", "t", "b")

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from .._base.errors import InputError, warn
-from .._base.types import PathLike
-from . import files
-from .files import Choice
+from ..._base.errors import InputError, warn
+from ..._base.types import PathLike
+from .. import files
+from ..files import Choice
 
 _INTENSITY = ("I_STOKES", "TEMPERATURE", "T", "I", "SIGNAL", "INTENSITY", "STOKES I", "STOKES_I")
 MASK = ("TMASK", "MASK", "T_MASK", "VALMASK")

@@ -10,11 +10,12 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 
-from .._base.arrays import Array
-from .._base.errors import InputError, import_extra, warn
-from .._base.types import PathLike
-from . import files, projections
-from .text import decode
+from ..._base.arrays import Array
+from ..._base.errors import InputError, import_extra, warn
+from ..._base.types import PathLike
+from .. import files
+from ..tables.text import decode
+from . import projections
 
 _SYSTEM = re.compile(
     r"(?:^|;)\s*(image|physical|fk[45]|[bj]\d{4}|icrs|galactic|ecliptic|wcs\w?|linear)\b",

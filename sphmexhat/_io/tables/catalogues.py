@@ -6,12 +6,12 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import Angle
 
-from .._base.arrays import Array
-from .._base.errors import InputError, warn
-from .._base.frames import sky_coordinates
-from .._base.types import DirectionLike, PathLike
-from .._base.units import angles
-from . import files
+from ..._base.arrays import Array
+from ..._base.errors import InputError, warn
+from ..._base.frames import sky_coordinates
+from ..._base.types import DirectionLike, PathLike
+from ..._base.units import angles
+from .. import files
 from .columns import Columns, read_columns
 from .numbers import SEXAGESIMAL
 

@@ -14,11 +14,12 @@ from astropy.table import Table
 from astropy.time import Time, TimeDelta
 from astropy.utils import iers
 
-from .._base.arrays import Array
-from .._base.errors import InputError
-from .._base.types import PathLike
-from . import files, numbers
-from .files import Choice
+from ..._base.arrays import Array
+from ..._base.errors import InputError
+from ..._base.types import PathLike
+from .. import files
+from ..files import Choice
+from . import numbers
 from .headers import Vocabulary, bare_name
 from .text import decode, read_text
 

@@ -6,7 +6,7 @@ from astropy.coordinates.baseframe import BaseCoordinateFrame
 from astropy.wcs import WCS
 from astropy.wcs.utils import wcs_to_celestial_frame
 
-from .._base.arrays import Array
+from ..._base.arrays import Array
 
 _SAME = 1e-4  # sizes this near the header's are the header's
 

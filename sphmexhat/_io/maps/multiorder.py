@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._base import healpix
-from .._base.arrays import Array
-from .._base.errors import InputError, warn
-from .._base.limits import MAX_NSIDE
-from .._base.samples import Samples
-from .map_request import Request
+from ..._base import healpix
+from ..._base.arrays import Array
+from ..._base.errors import InputError, warn
+from ..._base.limits import MAX_NSIDE
+from ..._base.samples import Samples
+from .request import Request
 
 _DEEPEST = 29
 

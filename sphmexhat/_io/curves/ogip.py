@@ -6,11 +6,11 @@ from dataclasses import replace
 import astropy.units as u
 import numpy as np
 
-from .._base.arrays import Array
-from .._base.errors import InputError, warn
-from .._base.units import Unit, header_unit
-from . import files
-from .columns import Columns
+from ..._base.arrays import Array
+from ..._base.errors import InputError, warn
+from ..._base.units import Unit, header_unit
+from .. import files
+from ..tables.columns import Columns
 
 _EVENT_COLUMNS = ({"x", "y"}, {"rawx", "rawy"}, {"detx", "dety"}, {"pi"}, {"pha"}, {"energy"})
 _WHOLE_GTI = ("GTI", "SRC_GTIS", "STDGTI")  # beside these, others are a detector's or the sky's

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from .columns import Columns
+from ..tables.columns import Columns
 
 ANY_BIT = -1
 

@@ -7,14 +7,14 @@ from importlib import resources
 import astropy.units as u
 import numpy as np
 
-from .._base.arrays import Array
-from .._base.errors import InputError, warn
-from .._base.samples import Samples, check_choice
-from .._base.types import PathLike, UnitLike
-from .._base.units import K_RJ, as_antenna, factor, parse_unit
+from ..._base.arrays import Array
+from ..._base.errors import InputError, warn
+from ..._base.samples import Samples, check_choice
+from ..._base.types import PathLike, UnitLike
+from ..._base.units import K_RJ, as_antenna, factor, parse_unit
+from ..files import Choice
+from ..tables.columns import chosen_names, read_columns
 from .beams import read_beam as read_beam
-from .columns import chosen_names, read_columns
-from .files import Choice
 from .multipoles import ELL, by_multipole
 from .spectrum_tables import KNOWN, SPECTRA, SpectrumTable
 

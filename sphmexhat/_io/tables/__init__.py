@@ -1,0 +1,1 @@
+"""Tables in any format, and lists of sources."""
