@@ -14,6 +14,7 @@ from pathlib import Path
 import astropy.units as u
 import numpy as np
 import pytest
+from astropy.table import Table
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sphmexhat as smh
@@ -201,3 +202,38 @@ def test_bad_runs_are_refused(cl, est):
         est.simulate(cl, 0)
     with pytest.raises(ValueError, match="get_executor"):
         est.simulate(cl, 2, executor="tcp://127.0.0.1:1")
+
+
+@pytest.mark.parametrize("count", [10**11, np.int64(2**62), 10**400], ids=["1e11", "2^62", "1e400"])
+def test_a_count_that_cannot_be_kept_is_refused_at_once(cl, sky, est, count):
+    scan = smh.scan_hemispheres(sky, ell=[20], axes=12)
+    for run in (
+        lambda: est.simulate(cl, count),
+        lambda: scan.significance(cl, count),
+        lambda: smh.local_variance(sky, cl=cl, count=count),
+    ):
+        with pytest.raises(smh.InputError, match=r"GiB of memory.*lower the count"):
+            run()
+
+
+def test_long_rows_that_cannot_be_kept_are_refused_after_the_first(cl, monkeypatch):
+    est = smh.SkyEstimator(nside=8, ell=np.linspace(4, 12, 100))
+    monkeypatch.setattr(limits, "free_memory", lambda: 2.0**30)
+    with pytest.raises(smh.InputError, match="keeping 1000000 results"):
+        est.simulate(cl, 10**6)
+
+
+@pytest.mark.filterwarnings("ignore::sphmexhat.SphmexhatWarning")
+def test_given_simulations_with_one_name_are_all_used(tmp_path):
+    """A list of files is named for its first, and here all share their Q."""
+    maps = np.random.default_rng(0).normal(size=(16, 768))
+    maps[[5, 9], :300] = np.nan
+    for i, values in enumerate(maps):
+        Table({"X": values}, meta={"ORDERING": "RING"}).write(tmp_path / f"{i}.fits")
+    scan = smh.scan_hemispheres(maps[:2], spectrum="EE", ell=[8], axes=12, pixwin=False)
+    files = scan.significance(
+        sims=[[tmp_path / "2.fits", tmp_path / f"{i}.fits"] for i in range(3, 16)]
+    )
+    arrays = scan.significance(sims=[maps[[2, i]] for i in range(3, 16)])
+    assert len(files.simulated) == 11 and len(files.failures) == 2
+    assert_allclose(files.simulated, arrays.simulated)

@@ -1,8 +1,10 @@
 """What one job may ask of the machine: sizes, memory and threads."""
 
 import itertools
+import math
 import os
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import suppress
 from numbers import Integral
@@ -10,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import astropy.units as u
+import ducc0
 
 from .errors import InputError
 
@@ -26,6 +29,11 @@ _GROUP_FILES = (
     ("", "memory.max", "memory.current", ""),
     ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 )
+# For the same: the tree, and the files that hold the processor's quota and its period.
+_QUOTA_FILES = (("", "cpu.max"), ("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"))
+_MEMBERSHIP, _GROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+_resizing = threading.Lock()
 
 
 def whole_number(value: Any, name: str, least: int) -> int:
@@ -35,17 +43,71 @@ def whole_number(value: Any, name: str, least: int) -> int:
     return int(value)
 
 
+def _groups(membership: Path) -> set[Path]:
+    """This process's control groups and all above them, since a limit on any of them holds."""
+    groups: set[Path] = set()
+    with suppress(OSError):
+        for line in membership.read_text().splitlines():
+            group = Path(line.split(":", 2)[-1].lstrip("/"))
+            groups.update((group, *group.parents))
+    return groups
+
+
+def _group_quotas(membership: Path, root: Path) -> Iterator[int]:
+    """The cores' worth of time, rounded up, in each quota of a container or a batch system."""
+    for group, (tree, *files) in itertools.product(_groups(membership), _QUOTA_FILES):
+        with suppress(OSError, ValueError):  # no quota is "max" in version 2, and -1 in version 1
+            words = " ".join((root / tree / group / name).read_text() for name in files).split()
+            quota, period = map(int, words)
+            if quota > 0 and period > 0:
+                yield math.ceil(quota / period)
+
+
 def _usable_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return cores or 1
+    return min([cores or 1, *_group_quotas(_MEMBERSHIP, _GROUP_ROOT)])
+
+
+def _thread_cap(variable: str) -> int:
+    """The first number in a list such as "2,1"; or 0 if the variable sets no cap."""
+    first = os.environ.get(variable, "").split(",")[0].strip()
+    return int(first) if first.isdecimal() else 0
+
+
+def _start_ducc() -> None:
+    """Have ducc0 read its cap now, if it is in a form that ducc0 would fail on.
+
+    It reads the first of these variables that is set, once, and takes only a plain number.
+    """
+    own = "DUCC0_NUM_THREADS"
+    before = os.environ.get(own)
+    variable = "OMP_NUM_THREADS" if before is None else own
+    if os.environ.get(variable, "0").isdecimal():
+        return
+    os.environ[own] = str(_thread_cap(variable))
+    ducc0.misc.thread_pool_size()
+    if before is None:
+        del os.environ[own]
+
+
+_start_ducc()
+
+
+def provide_threads(threads: int) -> None:
+    """Grow ducc0's pool, which is sized by OMP_NUM_THREADS and caps every transform."""
+    wanted = min(threads, os.cpu_count() or threads)
+    with _resizing:
+        if ducc0.misc.thread_pool_size() < wanted:
+            ducc0.misc.resize_thread_pool(wanted)
 
 
 def thread_count(threads: int | None) -> int:
-    """The number asked for, else the usable cores, capped by OMP_NUM_THREADS."""
-    if threads is not None:
-        return whole_number(threads, "threads", 1)
-    cap = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    return min(_usable_cores(), int(cap)) if cap.isdigit() and int(cap) else _usable_cores()
+    """The number asked for, which is then provided; else the usable cores, or OMP_NUM_THREADS."""
+    if threads is None:
+        cores = _usable_cores()
+        return min(cores, _thread_cap("OMP_NUM_THREADS") or cores)
+    provide_threads(threads := whole_number(threads, "threads", 1))
+    return threads
 
 
 def _proc_bytes(path: str, key: str) -> int:
@@ -59,12 +121,7 @@ def _group_ceilings(membership: Path, root: Path) -> Iterator[int]:
     It is set on this control group or on one above, and all the group's processes count toward
     it. Cached files do too, but they give way.
     """
-    groups: set[Path] = set()
-    with suppress(OSError):
-        for line in membership.read_text().splitlines():
-            group = Path(line.split(":", 2)[-1].lstrip("/"))
-            groups.update((group, *group.parents))
-    for group, (tree, limit, usage, prefix) in itertools.product(groups, _GROUP_FILES):
+    for group, (tree, limit, usage, prefix) in itertools.product(_groups(membership), _GROUP_FILES):
         folder = root / tree / group
         with suppress(OSError, ValueError):
             cap, used = int((folder / limit).read_text()), _proc_bytes("/proc/self/status", "VmRSS")
@@ -89,7 +146,7 @@ def _memory_ceilings() -> Iterator[int]:
         if cap != resource.RLIM_INFINITY:
             with absent:
                 yield cap - _proc_bytes("/proc/self/status", used)
-    yield from _group_ceilings(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))
+    yield from _group_ceilings(_MEMBERSHIP, _GROUP_ROOT)
 
 
 def free_memory() -> float:

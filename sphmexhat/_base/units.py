@@ -2,14 +2,13 @@
 
 import math
 import re
-import warnings
 from typing import Any, TypeAlias
 
 import astropy.units as u
 import numpy as np
 
 from .arrays import Array
-from .errors import InputError, warn
+from .errors import InputError, ignoring, warn
 from .types import UnitLike
 
 Unit: TypeAlias = u.UnitBase
@@ -58,8 +57,7 @@ _LEVEL = re.compile(r"([+-]?[\d.]+(?:e[+-]?\d+)?)\s*(\D.*)", re.I)
 
 def _astropy_unit(text: str) -> Unit | None:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", u.UnitsWarning)
+        with ignoring(u.UnitsWarning):
             unit = u.Unit(text)
     except (ValueError, TypeError, OverflowError, ZeroDivisionError):
         return None

@@ -18,7 +18,10 @@ _DIED = "a worker died, perhaps for lack of memory: use fewer workers"
 
 
 def _start_worker(threads: int) -> None:
-    """Cap the libraries' threads before they load, and end with the parent, even a killed one."""
+    """Cap the libraries that have yet to load, and end with the parent, even a killed one.
+
+    Those that have loaded, as numpy has, are capped when the job arrives.
+    """
     os.environ.update(dict.fromkeys(_THREAD_LIMITS, str(threads)))
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent saves, and dismisses its workers
 

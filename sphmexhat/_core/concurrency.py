@@ -7,6 +7,7 @@ at once overlaps the two.
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from typing import Any
 
 from .._base.limits import free_memory
@@ -34,4 +35,5 @@ def map_scales(
         yield from map(work, scales)
         return
     with ThreadPoolExecutor(workers, "", setattr, (_here, "workers", workers)) as pool:
-        yield from pool.map(work, scales)
+        context = copy_context()  # so that what is silenced here is silenced there
+        yield from pool.map(lambda scale: context.copy().run(work, scale), scales)

@@ -3,7 +3,6 @@
 import gzip
 import math
 import os
-import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,7 +13,7 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
 from .._base.arrays import Array
-from .._base.errors import InputError, MissingFileError
+from .._base.errors import InputError, MissingFileError, ignoring
 from .._base.limits import require_memory
 from .._base.types import PathLike
 
@@ -32,8 +31,7 @@ def reading(path: PathLike, kind: str) -> Iterator[None]:
             "memory need no reader, so pass them as they are"
         )
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore", AstropyWarning)
+        with ignoring(AstropyWarning), np.errstate(all="ignore"):
             yield
     except (InputError, MemoryError, Warning):
         raise

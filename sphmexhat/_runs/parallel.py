@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.errors import InputError
-from .._base.limits import whole_number
+from .._base.limits import require_memory, whole_number
 from .._base.progress import bar
 from .._base.types import PathLike
 from .checkpoint import Checkpoint, Key
@@ -18,6 +18,7 @@ from .workers import Job, Outcome, distribute
 
 # If this many tasks fail before any succeeds, the fault is not that of one file.
 MOST_FAILURES_AT_FIRST = 8
+_BYTES_PER_ROW = 300  # that Python takes to keep a result, apart from its values
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Run:
 
     def __post_init__(self) -> None:
         whole_number(self.count, "count", 1)
+        self._require_room(8)
         whole_number(self.seed, "seed", 0)
         whole_number(self.worker_threads, "worker_threads", 1)
         if self.executor is not None and not isinstance(self.executor, Executor):
@@ -40,6 +42,11 @@ class Run:
                 "executor must be a concurrent.futures.Executor: for Dask, pass "
                 "client.get_executor()"
             )
+
+    def _require_room(self, row_bytes: int) -> None:
+        """Refuse a run whose results cannot be kept. Each is held twice at the end."""
+        needed = min(int(self.count), 2**80) * (_BYTES_PER_ROW + 2 * row_bytes)
+        require_memory(needed, f"keeping {self.count} results", "lower the count (-n)")
 
     def __call__(self, job: Job, upgrade: Callable[[Array], Array] = np.asarray) -> Array:
         """[realisation, ...]: the job's results. `upgrade` mends rows of an earlier release."""
@@ -79,6 +86,8 @@ class Run:
                     if isinstance(outcome, str):
                         failures[key] = outcome
                     else:
+                        if not saved.rows:
+                            self._require_room(outcome.nbytes)
                         saved.add(key, outcome)
                     if not saved.rows and len(failures) == min(left, MOST_FAILURES_AT_FIRST):
                         raise InputError(next(iter(failures.values())))

@@ -1,7 +1,9 @@
 """A job on the workers of any executor."""
 
 import hashlib
+import os
 import pickle
+import platform
 import sys
 import threading
 import zlib
@@ -11,10 +13,10 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any, Protocol
 
-import ducc0
+from threadpoolctl import threadpool_limits
 
 from .._base.arrays import Array
-from .._base.limits import worker_cache
+from .._base.limits import provide_threads, worker_cache
 from .._core.filters import FilterBank
 from .checkpoint import Key
 
@@ -55,9 +57,7 @@ def _dask_allowance() -> float:
 
 def _settle(job: Job, threads: int) -> Job:
     """Fit a job to this worker, in place of the machine that it was made on."""
-    # The pool was sized by OMP_NUM_THREADS, which Dask sets to 1 in its workers.
-    if ducc0.misc.thread_pool_size() < threads:
-        ducc0.misc.resize_thread_pool(threads)
+    provide_threads(threads)  # Dask sets OMP_NUM_THREADS to 1 in its workers
     bank = job.pipeline.bank
     bank.use_threads(threads)
     share = min(worker_cache(threads), _dask_allowance()) / len(bank.filters)
@@ -66,7 +66,13 @@ def _settle(job: Job, threads: int) -> Job:
     return job
 
 
-def _task(key: str, payload: bytes | None, threads: int, argument: Any) -> Outcome | None:
+def _process() -> str:
+    return f"{platform.node()} {os.getpid()}"
+
+
+def _task(
+    key: str, payload: bytes | None, threads: int, director: str, argument: Any
+) -> Outcome | None:
     """One task on a worker; None if the worker has yet to be sent the job."""
     with _loading:
         if key not in _loaded:
@@ -75,6 +81,10 @@ def _task(key: str, payload: bytes | None, threads: int, argument: Any) -> Outco
             _loaded.clear()
             job = pickle.loads(zlib.decompress(payload))  # made by `distribute`
             _loaded[key] = _settle(job, threads)
+            # BLAS has loaded by now, and its limit is the whole process's: the user's own, if
+            # the workers are threads.
+            if _process() != director:
+                threadpool_limits(threads)
         job = _loaded[key]
     return job(argument)
 
@@ -93,7 +103,7 @@ def distribute(
     pending: dict[Future[Outcome | None], tuple[Key, Any]] = {}
 
     def submit(task: tuple[Key, Any], load: bytes | None) -> None:
-        pending[executor.submit(_task, name, load, threads, task[1])] = task
+        pending[executor.submit(_task, name, load, threads, _process(), task[1])] = task
 
     # The number in flight grows with each result, so that few tasks carry the job.
     width = 8

@@ -1,6 +1,5 @@
 """The paper's CMB experiment (its section 3.2), and the same sky in narrow bands."""
 
-import warnings
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from .. import masks
 from .._base.arrays import Array
+from .._base.errors import silenced
 from .._base.limits import whole_number
 from .._estimators.sky import sky_spectrum
 from .._estimators.sky_simulation import simulate_sky
@@ -71,8 +71,7 @@ def acoustic_peaks(nside: int, width: int, seed: int, progress: bool) -> Spectru
     options: dict[str, Any] = {"theory": "planck", "progress": progress}
     bands = sky_spectrum(sky, mask, bands=edges if edges.size > 1 else width, **options)
     sigma = PAPER_SIGMA[np.sqrt(2) / edges[-1] * u.rad < PAPER_SIGMA]
-    with warnings.catch_warnings():  # the paper's figure is of the plain estimate
-        warnings.filterwarnings("ignore", "the mask is porous")
+    with silenced("the mask is porous"):  # the paper's figure is of the plain estimate
         broad = sky_spectrum(sky, mask, sigma=sigma if sigma.size else PAPER_SIGMA[-1], **options)
     return _Peaks(
         **{field.name: getattr(bands, field.name) for field in fields(bands)}, broad=broad

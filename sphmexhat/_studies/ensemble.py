@@ -1,5 +1,6 @@
 """The isotropic skies that data are compared with: drawn here, or the user's own."""
 
+from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -167,19 +168,27 @@ class Ensemble:
         self, measure: Measure, size: int, upgrade: Callable[[Array], Array] = np.asarray
     ) -> "Realisations":
         """`measure`, which gives `size` values, of each sky."""
-        need = 40 * size * self.run.count
-        require_memory(need, "keeping every simulation's map", "use fewer axes or scales")
+        need = 40 * size * int(self.run.count)
+        require_memory(need, "keeping every simulation's map", "use fewer axes, scales or skies")
         if self.skies is not None:
             meta = {"seed": int(self.run.seed), **recorded(self.skies.steps)}
             return Realisations(self.run(_Drawn(measure, self.skies), upgrade), [], meta)
         job = _Read(measure, _glance(measure.pipeline, self.subject.samples))
-        found = {self.given[key].name: x for key, x in self.run.over(job, self.given).items()}
+        outcomes = self.run.over(job, self.given)
+        found = dict(zip(_distinct_names(self.given), outcomes.values(), strict=True))
         failures = {name: x for name, x in found.items() if isinstance(x, str)}
         report(list(failures.values()), len(found))
         names = [name for name in found if name not in failures]
         _require(len(names), self.least)
         meta = {"failures": failures, "sims_digest": digest(np.array(list(self.given)))}
         return Realisations(np.array([found[name] for name in names]), names, meta)
+
+
+def _distinct_names(given: dict[str, Given]) -> list[str]:
+    """Maps share a name if their first file is the same. They are then told apart by place."""
+    names = [one.name for one in given.values()]
+    uses = Counter(names)
+    return [name if uses[name] == 1 else f"{name} (map {i})" for i, name in enumerate(names)]
 
 
 def _require(count: int, least: int) -> None:

@@ -1,11 +1,10 @@
 """A study's data and mask: a scalar map, or the E or B of Q and U."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 from .. import masks
-from .._base.errors import InputError
+from .._base.errors import InputError, silenced
 from .._base.samples import check_choice
 from .._base.skymap import SkyMap
 from .._base.types import MapLike, StokesLike
@@ -68,8 +67,8 @@ class Source:
 
     def measured(self, mask: SkyMap) -> Spectrum:
         estimator, data, call = self._one_off(mask)
-        with warnings.catch_warnings():
-            if self.spectrum == "EE":  # BB is measured too, but is not what was asked for
-                warnings.filterwarnings("ignore", "the gaps and edges leak E into B")
+        # For EE, BB is measured too, but is not what was asked for.
+        unwanted = ["the gaps and edges leak E into B"] if self.spectrum == "EE" else []
+        with silenced(*unwanted):
             found = estimator(data, **call)
         return found if self.spectrum is None else found[self.spectrum]

@@ -1,7 +1,6 @@
 """DS9 and CIAO region files. A shape on the sky covers the pixels whose centres lie within it."""
 
 import re
-import warnings
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
@@ -11,7 +10,7 @@ from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 
 from ..._base.arrays import Array
-from ..._base.errors import InputError, import_extra, warn
+from ..._base.errors import InputError, ignoring, import_extra, warn
 from ..._base.types import PathLike
 from .. import files
 from ..tables.text import decode
@@ -65,10 +64,9 @@ def _from_ciao(path: PathLike, text: str) -> str:
 def _shapes(path: PathLike, library: ModuleType) -> list[Any]:
     text = decode(path).replace("\r\n", "\n").replace("\r", "\n")
     text = text if _SYSTEM.search(text) else _from_ciao(path, text)
-    with files.reading(path, "a DS9 region file"), warnings.catch_warnings(record=True) as skipped:
-        warnings.simplefilter("always")
+    with files.reading(path, "a DS9 region file"), ignoring(Warning) as heard:
         shapes = list(library.Regions.parse(text, format="ds9"))
-    problems = [str(w.message) for w in skipped if "skipping" in str(w.message)]
+    problems = [text for text in heard if "skipping" in text]
     if problems or not shapes:
         raise InputError(
             f"{path} cannot be read whole ({problems[0] if problems else 'it has no shapes'}): "
