@@ -12,20 +12,23 @@ from ._base.version import __version__ as __version__
 if TYPE_CHECKING:
     from . import masks as masks
     from ._base.errors import InputError as InputError, SphmexhatWarning as SphmexhatWarning
-    from ._estimators.anisotropy import Boost as Boost, Modulation as Modulation
-    from ._estimators.counts import counts_spectrum as counts_spectrum
-    from ._estimators.grid import GridEstimator as GridEstimator, grid_spectrum as grid_spectrum
-    from ._estimators.pol import PolEstimator as PolEstimator, pol_spectra as pol_spectra
-    from ._estimators.series import (
+    from ._estimators.analysis.anisotropy import Boost as Boost, Modulation as Modulation
+    from ._estimators.grid.counts import counts_spectrum as counts_spectrum
+    from ._estimators.grid.estimator import (
+        GridEstimator as GridEstimator,
+        grid_spectrum as grid_spectrum,
+    )
+    from ._estimators.series.estimator import (
         SeriesEstimator as SeriesEstimator,
         series_spectrum as series_spectrum,
     )
-    from ._estimators.series_groups import series_spectra as series_spectra
-    from ._estimators.sky import (
+    from ._estimators.series.groups import series_spectra as series_spectra
+    from ._estimators.sky.polarised import PolEstimator as PolEstimator, pol_spectra as pol_spectra
+    from ._estimators.sky.scalar import (
         SkyEstimator as SkyEstimator,
         sky_spectrum as sky_spectrum,
     )
-    from ._estimators.sky_simulation import simulate_sky as simulate_sky
+    from ._estimators.sky.simulation import simulate_sky as simulate_sky
     from ._geometry.sky.pixwin import pixel_window as pixel_window
     from ._io.curves import (
         read_light_curve as read_light_curve,
@@ -56,21 +59,21 @@ _MODULES = {
     "_results.collection": ("Spectra",),
     "_base.errors": ("InputError", "SphmexhatWarning"),
     "_results.fit": ("Fit",),
-    "_estimators.grid": ("GridEstimator", "grid_spectrum"),
-    "_estimators.counts": ("counts_spectrum",),
+    "_estimators.grid.estimator": ("GridEstimator", "grid_spectrum"),
+    "_estimators.grid.counts": ("counts_spectrum",),
     "_io.curves": ("read_light_curve", "read_light_curves"),
     "_io.images": ("read_image",),
     "_io.maps": ("read_map", "read_mask"),
     "_io.spectra": ("planck_cl", "read_beam", "read_cl"),
-    "_estimators.series": ("SeriesEstimator", "series_spectrum"),
-    "_estimators.series_groups": ("series_spectra",),
-    "_estimators.pol": ("PolEstimator", "pol_spectra"),
+    "_estimators.series.estimator": ("SeriesEstimator", "series_spectrum"),
+    "_estimators.series.groups": ("series_spectra",),
+    "_estimators.sky.polarised": ("PolEstimator", "pol_spectra"),
     "_results.polarisation": ("PolSimulation", "PolSpectra"),
     "_results.reading": ("read_result",),
     "_results.simulation": ("Simulation",),
     "_studies.anafast": ("compare_anafast",),
-    "_estimators.sky": ("SkyEstimator", "sky_spectrum"),
-    "_estimators.sky_simulation": ("simulate_sky",),
+    "_estimators.sky.scalar": ("SkyEstimator", "sky_spectrum"),
+    "_estimators.sky.simulation": ("simulate_sky",),
     "_geometry.sky.pixwin": ("pixel_window",),
     "_results.hemispheres": ("Hemispheres",),
     "_studies.regions": ("hemispheres", "region_spectra"),
@@ -79,7 +82,7 @@ _MODULES = {
     "_studies.local_variance": ("local_variance",),
     "_results.local_variance": ("LocalVariance",),
     "_results.many": ("ManySpectra",),
-    "_estimators.anisotropy": ("Boost", "Modulation"),
+    "_estimators.analysis.anisotropy": ("Boost", "Modulation"),
     "_results.spectrum": ("Spectrum", "power_law_bias"),
 }
 _HOME = {name: module for module, names in _MODULES.items() for name in names}

@@ -138,7 +138,7 @@ def test_the_windows_stated_error_is_their_error(cl):
     est, better = (smh.SkyEstimator(mask, sigma=sigma) for _ in range(2))
     better.windows(precision=0.002)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("sphmexhat._core.windows._CHEAP_WORK", 0)
+        patch.setattr("sphmexhat._core.window_store._CHEAP_WORK", 0)
         error = np.hypot(est.window_precision(cl), better.window_precision(cl))
     assert (np.abs(est.expected(cl) / better.expected(cl) - 1) < 3.5 * error).all()
     assert (
@@ -202,6 +202,6 @@ def test_a_prediction_from_rough_windows_is_announced(monkeypatch):
     est = smh.SkyEstimator(**options)
     error = np.sqrt(est.covariance(steep).diagonal())
     assert (est.window_precision(steep) * est.expected(steep) < 0.15 * error).all()
-    monkeypatch.setattr("sphmexhat._core.windows._CHEAP_WORK", 0)  # as on a large map
+    monkeypatch.setattr("sphmexhat._core.window_store._CHEAP_WORK", 0)  # as on a large map
     with pytest.warns(smh.SphmexhatWarning, match="the windows' own error"):
         smh.SkyEstimator(**options).expected(steep)

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sphmexhat as smh
-from sphmexhat._estimators import many
+from sphmexhat._estimators.analysis import many
 
 MASK = smh.masks.latitude_cut(8, "15deg")
 SIGMA = [9, 14] * u.deg

@@ -4,12 +4,12 @@ from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
-from .._estimators.counts import counts_field
-from .._estimators.grid import GridEstimator
-from .._estimators.grid_inputs import mask_for
+from .._estimators.grid.counts import counts_field
+from .._estimators.grid.estimator import GridEstimator
+from .._estimators.grid.inputs import mask_for
 from .._estimators.options import split_options
-from .._estimators.series import SeriesEstimator
-from .._estimators.series_groups import series_spectra
+from .._estimators.series.estimator import SeriesEstimator
+from .._estimators.series.groups import series_spectra
 from .._io.curves import read_light_curve, read_light_curves
 from .._io.images import read_image
 from .shared import fitted, number_or_text, only_with, picked

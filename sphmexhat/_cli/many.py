@@ -5,11 +5,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from .._estimators.given_maps import is_pattern, listed
-from .._estimators.many import measure_many
+from .._estimators.analysis.given_maps import is_pattern, listed
+from .._estimators.analysis.many import measure_many
 from .._estimators.options import split_options
-from .._estimators.pol import pol_one_off
-from .._estimators.sky import SkyEstimator
+from .._estimators.sky.polarised import pol_one_off
+from .._estimators.sky.scalar import SkyEstimator
 from .._io.maps import read_map
 from .._io.maps.stokes import Stokes, read_stokes
 from .._io.output import check_output

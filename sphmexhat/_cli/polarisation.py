@@ -4,7 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 from .._base.errors import InputError
-from .._estimators.pol import PolEstimator, pol_one_off
+from .._estimators.sky.polarised import PolEstimator, pol_one_off
 from .._io.maps.stokes import Stokes, read_stokes
 from .._io.spectra import load_spectra
 from . import many

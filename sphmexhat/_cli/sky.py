@@ -8,8 +8,8 @@ import numpy as np
 from .. import masks
 from .._base.errors import InputError
 from .._base.units import factor, parse_unit
-from .._estimators.sky import SkyEstimator, load_inputs, one_off
-from .._estimators.sky_inputs import load_mask, without_instrument
+from .._estimators.sky.inputs import load_mask, without_instrument
+from .._estimators.sky.scalar import SkyEstimator, load_inputs, one_off
 from .._io import maps
 from .._io.spectra import load_cl, read_beam
 from .._studies.anafast import users_anafast, with_anafast

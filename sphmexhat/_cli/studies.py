@@ -5,7 +5,7 @@ from typing import Any
 
 from .._base.errors import InputError
 from .._base.frames import sky_coordinates
-from .._estimators.anisotropy import Boost
+from .._estimators.analysis.anisotropy import Boost
 from .._studies import local_variance as variance_study, regions
 from .._studies.scan import scan_hemispheres
 from . import polarisation

@@ -11,15 +11,15 @@ from .._base.arrays import Array
 from .._base.progress import Track
 from . import smooth_spectra
 from .components import TURNS, autos
+from .control_variate import Coarsening
 from .covariance import enough_modes, mode_overlap
 from .filters import FilterBank
 from .geometry import Geometry
 from .noise import Noise, NoiseMoments, white_noise_moments
 from .operator import Field, MaskedFilter
 from .probes import Row
-from .stand_in import Coarsening
 from .statistic import Measurement, Reduce, StandIn, Statistic, T
-from .windows import WindowStore
+from .window_store import WindowStore
 
 _MOST_LOST = 1e-2
 _MOST_NOISES = 64

@@ -17,13 +17,13 @@ from .._base.arrays import Array, ratio
 from .._base.progress import Track
 from . import smooth_spectra
 from .components import Components, autos
+from .control_variate import Coarsening
 from .covariance import counted_covariance
 from .filters import FilterBank
 from .geometry import Geometry
 from .noise import Noise, NoiseMoments
 from .operator import Field
 from .realisation import Latent, Realiser
-from .stand_in import Coarsening
 
 T = TypeVar("T")
 Reduce = Callable[[int, Sequence[Array | None], float], T]

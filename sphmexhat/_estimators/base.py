@@ -18,20 +18,20 @@ from .._base.types import (
     NoiseLike,
     PathLike,
 )
-from .._core.windows import reference_spectra
+from .._core.window_store import reference_spectra
 from .._results.fit import Fit
 from .._results.simulation import Simulation
 from .._results.spectrum import Spectrum
 from .._runs.parallel import Run
-from .anisotropy import Boost, Modulation, simulate_distorted
-from .debias import debias
-from .errors import warn_if_imprecise, warn_of_rough_windows
-from .filtered import filtered_outputs
-from .fit import fit_spectrum
-from .measure import measure
+from .analysis.anisotropy import Boost, Modulation, simulate_distorted
+from .analysis.covariance import warn_if_imprecise, warn_of_rough_windows
+from .analysis.debias import debias
+from .analysis.filtered import filtered_outputs
+from .analysis.fit import fit_spectrum
+from .analysis.measure import measure
+from .analysis.simulate import Observation, check_possible
 from .options import documented
 from .pipeline import Pipeline
-from .simulate import Observation, check_possible
 
 
 class Estimator:

@@ -25,7 +25,7 @@ from .._core.models import tabulated
 from .._core.noise import Noise
 from .._core.operator import Field
 from .._core.statistic import Statistic
-from .._core.windows import WindowStore
+from .._core.window_store import WindowStore
 from .._io.spectra.models import cartesian_model
 from .._results.spectrum import Spectrum
 

@@ -13,7 +13,7 @@ from .base import Result
 from .columns import as_printed, as_saved
 from .figures import chart_of
 from .header import describe_all
-from .nested import as_record, from_record
+from .records import as_record, from_record
 from .spectrum import OPTIONAL, Spectrum
 
 if TYPE_CHECKING:

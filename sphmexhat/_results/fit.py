@@ -12,8 +12,8 @@ from .._base.errors import InputError
 from .base import Result
 from .figures import chart_of, default_label
 from .header import describe
-from .nested import as_record, from_record
 from .polarisation import charts_of
+from .records import as_record, from_record
 from .spectrum import Spectrum
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ from .collection import details
 from .columns import scale_columns
 from .figures import chart_of
 from .header import describe_all
-from .nested import from_record
+from .records import from_record
 from .spectrum import Spectrum
 
 if TYPE_CHECKING:

@@ -23,10 +23,10 @@ from .._base.types import (
     UnitLike,
 )
 from .._base.units import Unit
-from .._estimators.measure import measure
+from .._estimators.analysis.measure import measure
 from .._estimators.options import ONE_OFF_CACHE, documented, options_in
-from .._estimators.sky import SkyEstimator, load_inputs, one_off
-from .._estimators.sky_pipeline import SkyPipeline
+from .._estimators.sky.pipeline import SkyPipeline
+from .._estimators.sky.scalar import SkyEstimator, load_inputs, one_off
 from .._io.results import plain
 from .._io.spectra import load_nl
 from .._results.spectrum import Spectrum, known_unit

@@ -10,8 +10,8 @@ from .. import masks
 from .._base.arrays import Array
 from .._base.errors import silenced
 from .._base.limits import whole_number
-from .._estimators.sky import sky_spectrum
-from .._estimators.sky_simulation import simulate_sky
+from .._estimators.sky.scalar import sky_spectrum
+from .._estimators.sky.simulation import simulate_sky
 from .._io.spectra import planck_cl
 from .._results.figures import chart_of
 from .._results.hemispheres import Hemispheres

@@ -15,13 +15,13 @@ from .._base.limits import require_memory
 from .._base.samples import Samples
 from .._base.types import MapsLike, ModelLike, PathLike
 from .._core.operator import Field
-from .._estimators.anisotropy import Boost, SkyObservation, distortions, recorded
-from .._estimators.given_maps import Given, listed, report
+from .._estimators.analysis.anisotropy import Boost, SkyObservation, distortions, recorded
+from .._estimators.analysis.given_maps import Given, listed, report
+from .._estimators.analysis.simulate import Observation
 from .._estimators.pipeline import Pipeline
-from .._estimators.simulate import Observation
 from .._runs.parallel import Run
 from .._runs.workers import Outcome
-from .subject import Subject
+from .studied_map import Subject
 
 _MOST_SAMPLED = 200_000  # pixels, for a quick look at a map
 _OTHER_UNIT = 100  # times the data's steps from pixel to pixel

@@ -26,16 +26,16 @@ from .._base.types import (
     UnitLike,
 )
 from .._core.components import autos
-from .._estimators.anisotropy import Boost
+from .._estimators.analysis.anisotropy import Boost
 from .._estimators.checks import check_data
 from .._estimators.options import documented, options_in
-from .._estimators.pol import PolEstimator
-from .._estimators.sky import SkyEstimator
+from .._estimators.sky.polarised import PolEstimator
+from .._estimators.sky.scalar import SkyEstimator
 from .._results.directional import LEAST_DIRECTIONS, directions, length
 from .._results.local_variance import LocalVariance
 from .disc_variance import Cover, FilteredVariance, PlainVariance
 from .ensemble import Ensemble, mean_of_others, scatter_of
-from .subject import checked_radius, load_subject
+from .studied_map import checked_radius, load_subject
 
 _LEAST_SIMULATIONS = 10  # the weights are their inverse variances
 _ENSEMBLE = ("cl", "count", "sims", "boost", "seed", "executor", "worker_threads", "checkpoint")

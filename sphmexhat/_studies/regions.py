@@ -26,8 +26,8 @@ from .._base.types import (
     StokesLike,
     UnitLike,
 )
-from .._estimators import sky_inputs as inputs
 from .._estimators.options import ONE_OFF_CACHE, documented, options_in
+from .._estimators.sky import inputs as inputs
 from .._results.collection import Spectra
 from .._results.hemispheres import Hemispheres
 from .._results.spectrum import Spectrum

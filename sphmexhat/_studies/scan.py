@@ -29,13 +29,13 @@ from .._core.operator import Field
 from .._estimators.checks import check_data
 from .._estimators.options import documented, options_in
 from .._estimators.pipeline import Pipeline
-from .._estimators.pol import PolEstimator
-from .._estimators.sky import SkyEstimator
+from .._estimators.sky.polarised import PolEstimator
+from .._estimators.sky.scalar import SkyEstimator
 from .._results.directional import directions, fitted_vectors, length, p_value
 from .._results.scan import Scan, Significance, dipoles, largest
 from .caps import Caps, band_limit
 from .ensemble import Ensemble, mean_of_others, scatter_of
-from .subject import Subject, checked_radius, load_subject
+from .studied_map import Subject, checked_radius, load_subject
 
 # A best axis is doubtful if its caps keep less than this share of what the best-covered ones do.
 _WELL_COVERED = 0.3

@@ -8,9 +8,9 @@ from .._base.errors import InputError, silenced
 from .._base.samples import check_choice
 from .._base.skymap import SkyMap
 from .._base.types import MapLike, StokesLike
-from .._estimators.pol import PolEstimator, load_pol_inputs, pol_one_off
-from .._estimators.pol_inputs import load_stokes
-from .._estimators.sky import SkyEstimator, load_inputs, one_off
+from .._estimators.sky.pol_inputs import load_stokes
+from .._estimators.sky.polarised import PolEstimator, load_pol_inputs, pol_one_off
+from .._estimators.sky.scalar import SkyEstimator, load_inputs, one_off
 from .._results.spectrum import Spectrum
 
 # The options of one kind of data alone, with their defaults.

@@ -6,9 +6,9 @@ from ..._base.arrays import Array, ratio
 from ..._base.errors import InputError, warn
 from ..._core.porosity import rough_bias
 from ..._core.statistic import Statistic
-from ..leakage import rough_leak
 from ..pipeline import Pipeline
 from .causes import OTHER_UNIT, Comparison, diagnose, unit_advice
+from .leakage import rough_leak
 
 # A scale is at odds with the theory beyond the sum of three allowances.
 _SIGMAS = 5.0

@@ -15,8 +15,8 @@ import scipy.fft
 
 from ..._base.arrays import Array, dot, ratio
 from ..._core.basis import Basis
-from ..._core.blind import blind
 from ..._core.geometry import Factors, Geometry, Smoother
+from ..._core.periodic_gaps import blind
 from . import kernels
 
 HIGHEST_K = 0.3  # per pixel

@@ -11,8 +11,8 @@ import numpy as np
 from ..._base.arrays import Array
 from ..._base.limits import require_memory
 from ..._core.basis import Basis
-from ..._core.blind import blind
 from ..._core.geometry import Factors, Geometry, Smoother, gaussian_pair
+from ..._core.periodic_gaps import blind
 from .exact import Forms
 from .gauss import gauss_sums, translations
 

@@ -12,11 +12,11 @@ import numpy as np
 from ..._base.arrays import Array
 from ..._core.basis import Basis
 from ..._core.components import Components
+from ..._core.control_variate import Coarsening
 from ..._core.filters import FilterBank
 from ..._core.noise import Noise
 from ..._core.operator import MaskedFilter
 from ..._core.realisation import Latent, Realiser
-from ..._core.stand_in import Coarsening
 from ..._core.statistic import Calibration
 from .harmonics import Harmonics
 from .high_pass import HighPass

@@ -11,10 +11,10 @@ import astropy.units as u
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.arrays import Array
-from .._base.errors import InputError, warn
-from .._base.samples import either, is_path
-from .._base.types import (
+from ..._base.arrays import Array
+from ..._base.errors import InputError, warn
+from ..._base.samples import either, is_path
+from ..._base.types import (
     AngleLike,
     MapLike,
     MapsLike,
@@ -25,19 +25,19 @@ from .._base.types import (
     StokesLike,
     UnitLike,
 )
-from .._io.maps.stokes import Stokes
-from .._results.fit import Fit
-from .._results.many import ManySpectra
-from .._results.polarisation import PolSimulation, PolSpectra, rows_of
-from .._results.spectrum import Spectrum
-from .anisotropy import Boost, Modulation
-from .base import Estimator
-from .filtered import filtered_outputs
-from .many import measure_many
-from .options import ONE_OFF_CACHE, documented, options_in, split_options
+from ..._io.maps.stokes import Stokes
+from ..._results.fit import Fit
+from ..._results.many import ManySpectra
+from ..._results.polarisation import PolSimulation, PolSpectra, rows_of
+from ..._results.spectrum import Spectrum
+from ..analysis.anisotropy import Boost, Modulation
+from ..analysis.filtered import filtered_outputs
+from ..analysis.many import measure_many
+from ..base import Estimator
+from ..options import ONE_OFF_CACHE, documented, options_in, split_options
 from .pol_inputs import load_pol_mask, load_stokes, warn_of_unused_masks
 from .pol_pipeline import PolPipeline
-from .sky import load_inputs
+from .scalar import load_inputs
 
 
 def _joint(spectra: PolSpectra) -> Spectrum:

@@ -6,21 +6,22 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._base.arrays import Array, ratio
-from .._base.errors import InputError
-from .._base.frames import common_frame
-from .._base.samples import Samples, as_weights, check_choice, check_number, is_path
-from .._base.types import MapLike
-from .._base.units import Unit
-from .._core.geometry import Geometry
-from .._core.noise import Noise
-from .._geometry.sky import beams
-from .._geometry.sky.geometry import SkyGeometry
-from .._geometry.sky.sphere import Sphere
-from .._geometry.sky.spin import SpinGeometry
-from .._io.spectra.models import polarised_model
-from . import sky_inputs as inputs
-from .checks import check_same_unit
+from ..._base.arrays import Array, ratio
+from ..._base.errors import InputError
+from ..._base.frames import common_frame
+from ..._base.samples import Samples, as_weights, check_choice, check_number, is_path
+from ..._base.types import MapLike
+from ..._base.units import Unit
+from ..._core.geometry import Geometry
+from ..._core.noise import Noise
+from ..._geometry.sky import beams
+from ..._geometry.sky.geometry import SkyGeometry
+from ..._geometry.sky.sphere import Sphere
+from ..._geometry.sky.spin import SpinGeometry
+from ..._io.spectra.models import polarised_model
+from ..checks import check_same_unit
+from . import inputs as inputs
+from .pipeline import SkyPipeline
 from .pol_inputs import (
     PolMap,
     as_complex,
@@ -31,7 +32,6 @@ from .pol_inputs import (
     split_noise,
     warn_of_unused_masks,
 )
-from .sky_pipeline import SkyPipeline
 
 _MOST_PURITY = 200
 

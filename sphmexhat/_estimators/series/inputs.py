@@ -7,10 +7,10 @@ import astropy.units as u
 import numpy as np
 from astropy.utils import iers
 
-from .._base.arrays import Array
-from .._base.errors import InputError
-from .._base.limits import MAX_SAMPLES, require_memory
-from .._base.samples import Samples, as_samples, is_path
+from ..._base.arrays import Array
+from ..._base.errors import InputError
+from ..._base.limits import MAX_SAMPLES, require_memory
+from ..._base.samples import Samples, as_samples, is_path
 
 
 def load_times(time: Any) -> Samples:

@@ -4,16 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._base.arrays import Array, ratio
-from .._base.errors import InputError, warn
-from .._base.types import ModelLike
-from .._core import smooth_spectra
-from .._core.inference import infer
-from .._core.statistic import Statistic
-from .._io.results import plain
-from .._results.spectrum import Spectrum, known_unit
-from .errors import ModelErrors, warn_if_imprecise
-from .pipeline import Pipeline
+from ..._base.arrays import Array, ratio
+from ..._base.errors import InputError, warn
+from ..._base.types import ModelLike
+from ..._core import smooth_spectra
+from ..._core.inference import infer
+from ..._core.statistic import Statistic
+from ..._io.results import plain
+from ..._results.spectrum import Spectrum, known_unit
+from ..pipeline import Pipeline
+from .covariance import ModelErrors, warn_if_imprecise
 
 _INFERRED_STEP = 0.5  # of the slopes of an inferred model's anchor
 _MOST_WINDOW_ERROR = 0.15  # of an error bar

@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.arrays import Array, ratio
-from .._base.errors import warn
-from .._core import smooth_spectra
-from .._core.components import autos
-from .._core.covariance import mode_overlap
-from .._core.exact_covariance import ExactCovariance
-from .._core.noise import Noise, NoiseMoments
-from .._core.statistic import Statistic
-from .._results.spectrum import Spectrum
-from .pipeline import Pipeline
+from ..._base.arrays import Array, ratio
+from ..._base.errors import warn
+from ..._core import smooth_spectra
+from ..._core.components import autos
+from ..._core.covariance import mode_overlap
+from ..._core.exact_covariance import ExactCovariance
+from ..._core.noise import Noise, NoiseMoments
+from ..._core.statistic import Statistic
+from ..._results.spectrum import Spectrum
+from ..pipeline import Pipeline
 
 _POOR_PRECISION = 0.15  # of an error bar
 _POOR_WINDOWS = 0.3  # of an error bar that is itself a rough count of modes

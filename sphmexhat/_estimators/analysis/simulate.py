@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array
-from .._base.errors import InputError, warn
-from .._base.types import ModelLike
-from .._core.noise import Noise
-from .._core.operator import Field
-from .._core.statistic import Statistic
-from .._results.simulation import Simulation
-from .._runs.parallel import Run
-from .pipeline import Pipeline
+from ..._base.arrays import Array
+from ..._base.errors import InputError, warn
+from ..._base.types import ModelLike
+from ..._core.noise import Noise
+from ..._core.operator import Field
+from ..._core.statistic import Statistic
+from ..._results.simulation import Simulation
+from ..._runs.parallel import Run
+from ..pipeline import Pipeline
 
 
 def check_possible(statistic: Statistic, model: Array) -> None:

@@ -7,17 +7,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._base.errors import InputError, warn
-from .._base.frames import common_frame
-from .._base.paths import resolved
-from .._base.samples import as_samples, check_choice, either, is_path
-from .._base.skymap import SkyMap
-from .._base.types import MapLike, StokesLike
-from .._base.units import Unit, factor
-from .._io.maps import Request, open_maps, read_map
-from .._io.maps.stokes import Stokes, convention_of, read_pol_mask, read_stokes
-from .._io.spectra.beams import read_beam
-from . import sky_inputs as inputs
+from ..._base.errors import InputError, warn
+from ..._base.frames import common_frame
+from ..._base.paths import resolved
+from ..._base.samples import as_samples, check_choice, either, is_path
+from ..._base.skymap import SkyMap
+from ..._base.types import MapLike, StokesLike
+from ..._base.units import Unit, factor
+from ..._io.maps import Request, open_maps, read_map
+from ..._io.maps.stokes import Stokes, convention_of, read_pol_mask, read_stokes
+from ..._io.spectra.beams import read_beam
+from . import inputs as inputs
 
 CONVENTIONS = ("cosmo", "iau")
 _VARIANCES = {"T": "II_COV", "Q": "QQ_COV", "U": "UU_COV"}

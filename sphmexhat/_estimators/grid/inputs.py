@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.samples import either
-from .._base.types import MapLike, QuantityLike
-from .._base.units import NONE, Unit, quantities
-from .._io.images import Image, check_aligned, load_image
+from ..._base.errors import InputError
+from ..._base.samples import either
+from ..._base.types import MapLike, QuantityLike
+from ..._base.units import NONE, Unit, quantities
+from ..._io.images import Image, check_aligned, load_image
 
 
 def grid_spacing(

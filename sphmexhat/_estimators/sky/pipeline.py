@@ -9,14 +9,14 @@ import astropy.units as u
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import healpix
-from .._base.arrays import Array
-from .._base.errors import InputError
-from .._base.frames import common_frame
-from .._base.limits import cache_budget, require_memory, thread_count, whole_number
-from .._base.samples import Samples, as_samples, as_weights, check_choice, check_epsilon, ladder
-from .._base.skymap import SkyMap
-from .._base.types import (
+from ..._base import healpix
+from ..._base.arrays import Array
+from ..._base.errors import InputError
+from ..._base.frames import common_frame
+from ..._base.limits import cache_budget, require_memory, thread_count, whole_number
+from ..._base.samples import Samples, as_samples, as_weights, check_choice, check_epsilon, ladder
+from ..._base.skymap import SkyMap
+from ..._base.types import (
     AngleLike,
     MapLike,
     ModelLike,
@@ -24,24 +24,24 @@ from .._base.types import (
     SizeLike,
     UnitLike,
 )
-from .._base.units import Unit, factor, parse_unit
-from .._core.filters import FilterBank
-from .._core.noise import Noise
-from .._core.operator import MaskedFilter
-from .._core.statistic import LEAST_BEAM, Statistic
-from .._geometry.sky import beams
-from .._geometry.sky.band_powers import BandPowers
-from .._geometry.sky.bands import Bands
-from .._geometry.sky.coupling import centres
-from .._geometry.sky.geometry import SkyGeometry
-from .._geometry.sky.high_pass import ladder_for_bands, width_at
-from .._geometry.sky.literal import LiteralFilter
-from .._geometry.sky.sphere import Sphere
-from .._io.spectra.models import sky_model
-from . import sky_inputs as inputs
+from ..._base.units import Unit, factor, parse_unit
+from ..._core.filters import FilterBank
+from ..._core.noise import Noise
+from ..._core.operator import MaskedFilter
+from ..._core.statistic import LEAST_BEAM, Statistic
+from ..._geometry.sky import beams
+from ..._geometry.sky.band_powers import BandPowers
+from ..._geometry.sky.bands import Bands
+from ..._geometry.sky.coupling import centres
+from ..._geometry.sky.geometry import SkyGeometry
+from ..._geometry.sky.high_pass import ladder_for_bands, width_at
+from ..._geometry.sky.literal import LiteralFilter
+from ..._geometry.sky.sphere import Sphere
+from ..._io.spectra.models import sky_model
+from ..pipeline import Pipeline
+from ..templates import describe_templates, load_templates
+from . import inputs as inputs
 from .band_edges import band_edges
-from .pipeline import Pipeline
-from .templates import describe_templates, load_templates
 
 _SINGLE_PRECISION_FROM = 256  # nside
 _WIDEST = 20.0  # degrees, in the default ladder

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.arrays import Array
-from .._base.errors import InputError
-from .._base.samples import as_samples, check_number
-from .._base.types import ModelLike
-from .._core import fitting
-from .._results.fit import Fit
-from .._results.spectrum import Spectrum, known_unit
-from .errors import ModelErrors, plain_power
-from .pipeline import Pipeline
+from ..._base.arrays import Array
+from ..._base.errors import InputError
+from ..._base.samples import as_samples, check_number
+from ..._base.types import ModelLike
+from ..._core import fitting
+from ..._results.fit import Fit
+from ..._results.spectrum import Spectrum, known_unit
+from ..pipeline import Pipeline
+from .covariance import ModelErrors, plain_power
 
 Model = Callable[[Array], Array]
 

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array
-from .._base.errors import InputError
-from .._base.samples import Samples
-from .._base.types import MapsLike, ModelLike, NoiseLike, PathLike
-from .._base.units import Unit
-from .._results.many import ManySpectra
-from .._results.spectrum import Spectrum
-from .._runs.parallel import MOST_FAILURES_AT_FIRST, Run
-from .._runs.workers import Outcome
+from ..._base.arrays import Array
+from ..._base.errors import InputError
+from ..._base.samples import Samples
+from ..._base.types import MapsLike, ModelLike, NoiseLike, PathLike
+from ..._base.units import Unit
+from ..._results.many import ManySpectra
+from ..._results.spectrum import Spectrum
+from ..._runs.parallel import MOST_FAILURES_AT_FIRST, Run
+from ..._runs.workers import Outcome
+from ..pipeline import Pipeline
 from .given_maps import Given, Reader, listed, report
 from .measure import measure
-from .pipeline import Pipeline
 
 
 def _row(spectrum: Spectrum) -> Array:

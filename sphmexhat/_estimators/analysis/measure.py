@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array, ratio
-from .._base.progress import tracker
-from .._base.samples import Samples
-from .._base.types import ModelLike, NoiseLike
-from .._core import smooth_spectra
-from .._core.components import autos
-from .._core.statistic import Measurement, Statistic
-from .._io.results import plain
-from .._results.spectrum import Spectrum
-from .checks import check_data, check_theory
+from ..._base.arrays import Array, ratio
+from ..._base.progress import tracker
+from ..._base.samples import Samples
+from ..._base.types import ModelLike, NoiseLike
+from ..._core import smooth_spectra
+from ..._core.components import autos
+from ..._core.statistic import Measurement, Statistic
+from ..._io.results import plain
+from ..._results.spectrum import Spectrum
+from ..checks import check_data, check_theory
+from ..checks.leakage import warn_of_leakage
+from ..pipeline import Pipeline
 from .debias import debias as divide_out_bias, with_exact_errors
-from .leakage import warn_of_leakage
-from .pipeline import Pipeline
 
 _MOST_UNEVENNESS = 0.5
 

@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import digest
-from .._base.errors import InputError, MissingFileError, warn
-from .._base.paths import resolved
-from .._base.samples import Samples, as_samples, either, is_path
-from .._base.types import MapsLike, PathLike
-from .._base.units import Unit
-from .._io.maps.stokes import Stokes
-from .pipeline import Pipeline
+from ..._base.arrays import digest
+from ..._base.errors import InputError, MissingFileError, warn
+from ..._base.paths import resolved
+from ..._base.samples import Samples, as_samples, either, is_path
+from ..._base.types import MapsLike, PathLike
+from ..._base.units import Unit
+from ..._io.maps.stokes import Stokes
+from ..pipeline import Pipeline
 
 Reader = Callable[[PathLike], Any]
 

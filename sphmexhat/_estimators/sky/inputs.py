@@ -7,17 +7,17 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from .._base.arrays import Array, ratio
-from .._base.errors import InputError, warn
-from .._base.samples import Samples, as_samples, check_scales, in_unit, is_path
-from .._base.skymap import SkyMap, flat_map, regraded, ring_ordered
-from .._base.types import AngleLike, MapLike
-from .._base.units import NONE, Unit, angle, angles
-from .._geometry.sky import beams
-from .._io import maps
-from .._io.maps import Request
-from .._io.spectra import read_beam
-from .checks import check_inverted, check_order, check_same_unit as check_same_unit
+from ..._base.arrays import Array, ratio
+from ..._base.errors import InputError, warn
+from ..._base.samples import Samples, as_samples, check_scales, in_unit, is_path
+from ..._base.skymap import SkyMap, flat_map, regraded, ring_ordered
+from ..._base.types import AngleLike, MapLike
+from ..._base.units import NONE, Unit, angle, angles
+from ..._geometry.sky import beams
+from ..._io import maps
+from ..._io.maps import Request
+from ..._io.spectra import read_beam
+from ..checks import check_inverted, check_order, check_same_unit as check_same_unit
 
 
 class _Checked(SkyMap):

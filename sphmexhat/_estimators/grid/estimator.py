@@ -10,11 +10,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._base.arrays import Array, digest
-from .._base.errors import InputError
-from .._base.limits import cache_budget, require_memory, thread_count, whole_number
-from .._base.samples import Samples, as_weights, cartesian_sigma, check_epsilon, either, in_unit
-from .._base.types import (
+from ..._base.arrays import Array, digest
+from ..._base.errors import InputError
+from ..._base.limits import cache_budget, require_memory, thread_count, whole_number
+from ..._base.samples import Samples, as_weights, cartesian_sigma, check_epsilon, either, in_unit
+from ..._base.types import (
     MapLike,
     ModelLike,
     NoiseLike,
@@ -23,17 +23,24 @@ from .._base.types import (
     SizeLike,
     UnitLike,
 )
-from .._base.units import Unit, parse_unit
-from .._core.filters import FilterBank
-from .._core.operator import MaskedFilter
-from .._geometry.grid.geometry import HIGHEST_K, GridGeometry
-from .._io.images import BYTES_PER_SAMPLE, Image, check_aligned, check_size, load_image, region_mask
-from .._results.spectrum import Spectrum
-from .base import Estimator
-from .grid_inputs import grid_spacing, mask_for
-from .options import ONE_OFF_CACHE, documented, options_in, split_options
-from .pipeline import Pipeline
-from .templates import describe_templates, load_templates
+from ..._base.units import Unit, parse_unit
+from ..._core.filters import FilterBank
+from ..._core.operator import MaskedFilter
+from ..._geometry.grid.geometry import HIGHEST_K, GridGeometry
+from ..._io.images import (
+    BYTES_PER_SAMPLE,
+    Image,
+    check_aligned,
+    check_size,
+    load_image,
+    region_mask,
+)
+from ..._results.spectrum import Spectrum
+from ..base import Estimator
+from ..options import ONE_OFF_CACHE, documented, options_in, split_options
+from ..pipeline import Pipeline
+from ..templates import describe_templates, load_templates
+from .inputs import grid_spacing, mask_for
 
 
 def _oversize(oversize: int | None, periodic: bool, shape: tuple[int, ...]) -> int:

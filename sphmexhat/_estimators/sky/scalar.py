@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import healpix
-from .._base.arrays import Array
-from .._base.errors import InputError, warn
-from .._base.frames import common_frame
-from .._base.samples import either, is_path
-from .._base.skymap import SkyMap
-from .._base.types import (
+from ..._base import healpix
+from ..._base.arrays import Array
+from ..._base.errors import InputError, warn
+from ..._base.frames import common_frame
+from ..._base.samples import either, is_path
+from ..._base.skymap import SkyMap
+from ..._base.types import (
     AngleLike,
     MapLike,
     MapsLike,
@@ -26,13 +26,13 @@ from .._base.types import (
     SizeLike,
     UnitLike,
 )
-from .._results.many import ManySpectra
-from .._results.spectrum import Spectrum
-from . import sky_inputs as inputs
-from .base import Estimator
-from .many import measure_many
-from .options import ONE_OFF_CACHE, documented, options_in, split_options
-from .sky_pipeline import SkyPipeline
+from ..._results.many import ManySpectra
+from ..._results.spectrum import Spectrum
+from ..analysis.many import measure_many
+from ..base import Estimator
+from ..options import ONE_OFF_CACHE, documented, options_in, split_options
+from . import inputs as inputs
+from .pipeline import SkyPipeline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -124,7 +124,7 @@ class SkyEstimator(Estimator):
 
     def plot_filtered(self, sky: MapLike, *, ax: Any = None) -> Figure:
         """Plot the filtered maps in Mollweide projection. `ax` lists one Axes a scale."""
-        from .._plot.maps import plot_maps
+        from ..._plot.maps import plot_maps
 
         pipeline = self.pipeline
         maps = self.filtered(sky).filled(np.nan) / pipeline.geometry.epsilon

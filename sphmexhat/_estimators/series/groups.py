@@ -5,18 +5,18 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-from .._base.errors import InputError, warn
-from .._base.progress import bar
-from .._base.types import (
+from ..._base.errors import InputError, warn
+from ..._base.progress import bar
+from ..._base.types import (
     MapLike,
     ModelLike,
     NoiseLike,
     QuantityLike,
     SizeLike,
 )
-from .._results.collection import Spectra
-from .options import ONE_OFF_CACHE, documented, options_in
-from .series import series_spectrum
+from ..._results.collection import Spectra
+from ..options import ONE_OFF_CACHE, documented, options_in
+from .estimator import series_spectrum
 
 
 @documented

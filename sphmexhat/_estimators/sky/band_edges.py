@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.arrays import Array
-from .._base.errors import InputError
-from .._base.limits import MAX_SCALES
-from .._base.samples import as_samples
+from ..._base.arrays import Array
+from ..._base.errors import InputError
+from ..._base.limits import MAX_SCALES
+from ..._base.samples import as_samples
 
 # Squared beam, over its peak, below which nothing is left to measure.
 _VANISHED_BEAM = 1e-5

@@ -17,12 +17,12 @@ from .._base.samples import Samples
 from .._base.types import AngleLike, MapLike, StokesLike
 from .._base.units import angle
 from .._core.operator import Field
-from .._estimators.anisotropy import SkyObservation
+from .._estimators.analysis.anisotropy import SkyObservation
 from .._estimators.checks import check_theory
 from .._estimators.options import split_options
 from .._estimators.pipeline import Pipeline
-from .._estimators.pol import PolEstimator
-from .._estimators.sky import SkyEstimator
+from .._estimators.sky.polarised import PolEstimator
+from .._estimators.sky.scalar import SkyEstimator
 from .._geometry.sky.sphere import Sphere
 from .hidden_noise import lopsided_variance
 from .local_power import LocalPower

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import uniform_filter
 
-from .._base.arrays import Array, ratio
-from .._base.errors import InputError, warn
-from .._base.types import (
+from ..._base.arrays import Array, ratio
+from ..._base.errors import InputError, warn
+from ..._base.types import (
     MapLike,
     ModelLike,
     NoiseLike,
@@ -21,12 +21,12 @@ from .._base.types import (
     SizeLike,
     UnitLike,
 )
-from .._core.noise import Noise
-from .._io.images import Image, check_aligned, load_image
-from .._results.spectrum import Spectrum
-from .grid import grid_spectrum
-from .grid_inputs import mask_for
-from .options import ONE_OFF_CACHE, documented, options_in
+from ..._core.noise import Noise
+from ..._io.images import Image, check_aligned, load_image
+from ..._results.spectrum import Spectrum
+from ..options import ONE_OFF_CACHE, documented, options_in
+from .estimator import grid_spectrum
+from .inputs import mask_for
 
 _PRIOR_COUNTS = 30
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.limits import require_memory
-from .._base.progress import tracker
-from .._base.types import MapLike
-from .pipeline import Pipeline
+from ..._base.errors import InputError
+from ..._base.limits import require_memory
+from ..._base.progress import tracker
+from ..._base.types import MapLike
+from ..pipeline import Pipeline
 
 
 def filtered_outputs(pipeline: Pipeline, data: MapLike) -> list[np.ma.MaskedArray]:

@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from .._base import healpix
-from .._base.arrays import Array
-from .._base.errors import InputError
-from .._base.frames import one_direction, sky_coordinates
-from .._base.limits import MAX_NSIDE, whole_number
-from .._base.samples import check_number
-from .._base.types import DirectionLike
-from .._core.components import Components
-from .._core.operator import Field
-from .._core.realisation import Realiser
-from .._geometry.sky.distortions import Modulate, Move, to_points, white_coefficients
-from .._geometry.sky.rings import Rings
-from .._results.simulation import Simulation
-from .._runs.parallel import Run
-from .pipeline import Pipeline
+from ..._base import healpix
+from ..._base.arrays import Array
+from ..._base.errors import InputError
+from ..._base.frames import one_direction, sky_coordinates
+from ..._base.limits import MAX_NSIDE, whole_number
+from ..._base.samples import check_number
+from ..._base.types import DirectionLike
+from ..._core.components import Components
+from ..._core.operator import Field
+from ..._core.realisation import Realiser
+from ..._geometry.sky.distortions import Modulate, Move, to_points, white_coefficients
+from ..._geometry.sky.rings import Rings
+from ..._results.simulation import Simulation
+from ..._runs.parallel import Run
+from ..pipeline import Pipeline
 from .simulate import Observation, simulate
 
 Distortion = Modulate | Move

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._base.arrays import Array, dot
-from .._base.errors import warn
-from .._core.operator import MaskedFilter
-from .._core.porosity import edge_leak, rough_bias
-from .._core.statistic import Measurement, Statistic
-from .._results.spectrum import Spectrum
+from ..._base.arrays import Array, dot
+from ..._base.errors import warn
+from ..._core.operator import MaskedFilter
+from ..._core.porosity import edge_leak, rough_bias
+from ..._core.statistic import Measurement, Statistic
+from ..._results.spectrum import Spectrum
 
 _REMEDY = "remove the bias with debias (--debias), or compare with expected() in place of theory()"
 _LEAST_LEAK = 0.04  # of the power: the estimate is too rough to warn of less

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._base.arrays import Array
-from .._base.errors import InputError
-from .._base.limits import whole_number
-from .._base.types import AngleLike, MapLike, ModelLike
-from .anisotropy import Boost, Modulation, distortions, draw_distorted
-from .sky_pipeline import SkyPipeline
+from ..._base.arrays import Array
+from ..._base.errors import InputError
+from ..._base.limits import whole_number
+from ..._base.types import AngleLike, MapLike, ModelLike
+from ..analysis.anisotropy import Boost, Modulation, distortions, draw_distorted
+from .pipeline import SkyPipeline
 
 
 def simulate_sky(

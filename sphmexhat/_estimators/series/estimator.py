@@ -9,10 +9,10 @@ from typing import Any, Literal, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.arrays import Array, digest
-from .._base.errors import InputError, warn
-from .._base.limits import cache_budget, whole_number
-from .._base.samples import (
+from ..._base.arrays import Array, digest
+from ..._base.errors import InputError, warn
+from ..._base.limits import cache_budget, whole_number
+from ..._base.samples import (
     Samples,
     as_samples,
     as_weights,
@@ -23,23 +23,23 @@ from .._base.samples import (
     in_unit,
     is_path,
 )
-from .._base.types import (
+from ..._base.types import (
     MapLike,
     ModelLike,
     NoiseLike,
     QuantityLike,
     SizeLike,
 )
-from .._base.units import NONE, Unit
-from .._core.filters import FilterBank
-from .._core.operator import MaskedFilter
-from .._geometry.series.geometry import NEIGHBOURHOOD, SeriesGeometry
-from .._io.curves import read_light_curve
-from .._results.spectrum import Spectrum
-from .base import Estimator
-from .options import ONE_OFF_CACHE, documented, options_in, split_options
-from .pipeline import Pipeline
-from .series_inputs import converted_fluxes, load_times
+from ..._base.units import NONE, Unit
+from ..._core.filters import FilterBank
+from ..._core.operator import MaskedFilter
+from ..._geometry.series.geometry import NEIGHBOURHOOD, SeriesGeometry
+from ..._io.curves import read_light_curve
+from ..._results.spectrum import Spectrum
+from ..base import Estimator
+from ..options import ONE_OFF_CACHE, documented, options_in, split_options
+from ..pipeline import Pipeline
+from .inputs import converted_fluxes, load_times
 
 NORMS = ("two-sided", "one-sided", "fractional-rms")
 _MOST_EPSILON = 0.01  # the paper's normalisation is off by about epsilon

@@ -1,0 +1,1 @@
+"""What every estimator does with its pipeline: measure, debias, fit and simulate."""

@@ -1,0 +1,1 @@
+"""The estimators of images and cubes."""

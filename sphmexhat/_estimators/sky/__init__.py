@@ -1,0 +1,1 @@
+"""The estimators of HEALPix maps, and their inputs."""
