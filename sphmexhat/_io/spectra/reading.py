@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache
 from importlib import resources
 
 import astropy.units as u
@@ -9,7 +10,7 @@ import numpy as np
 
 from ..._base.arrays import Array
 from ..._base.errors import InputError, warn
-from ..._base.samples import Samples, check_choice
+from ..._base.samples import Samples, check_choice, check_number
 from ..._base.types import PathLike, UnitLike
 from ..._base.units import K_RJ, as_antenna, factor, parse_unit
 from ..files import Choice
@@ -21,6 +22,7 @@ from .spectrum_tables import KNOWN, SPECTRA, SpectrumTable
 _THEORY_OPTION = "read_cl(column=) or --theory-column"
 _NOISE_OPTION = "read_cl(kind='nl', column=)"
 _LEAST_UNBROKEN = 20  # rows with every l, below which a table counts as binned
+_MOST_AMPLITUDE = 1e30  # a fit's trial steps may go far
 
 
 def _open(path: PathLike, hdu: Choice, column: Choice = None) -> SpectrumTable:
@@ -212,8 +214,29 @@ def read_cl(
     return table.values * factor(table.unit, wanted**2, str(path))
 
 
-def planck_cl(spectrum: str = "TT") -> Array:
+@cache
+def _planck_parts(spectrum: str) -> tuple[Array, Array]:
+    """The lensed scalar C_l, and the tensor C_l for r = 1. Neither may be changed."""
+    scalar = read_cl("planck", column=spectrum)
+    with (resources.files("sphmexhat") / "data" / "planck2018_tensor.txt").open() as file:
+        ell, dl = np.loadtxt(file, usecols=(0, 1 + SPECTRA.index(spectrum)), unpack=True)
+    tensor = np.zeros_like(scalar)
+    tensor[ell.astype(int)] = dl * 2 * np.pi / (ell * (ell + 1))
+    return scalar, tensor
+
+
+def planck_cl(spectrum: str = "TT", *, r: float = 0.0, lensing: float = 1.0) -> Array:
     """A Planck 2018 best-fit lensed C_l in uK^2, from l = 0 to 6500: "TT", "EE", "BB" or "TE".
+
+    The result is linear in `r` and `lensing`. Either may be negative, as a fit needs.
+
+    Parameters
+    ----------
+    r
+        The tensor-to-scalar ratio at k = 0.05 / Mpc, with a tensor tilt of n_t = 0. Tensors add
+        to all four spectra. They are not lensed, and stop at l = 1500.
+    lensing
+        It multiplies the BB that lensing makes. TT, EE and TE do not depend on it.
 
     Examples
     --------
@@ -221,8 +244,15 @@ def planck_cl(spectrum: str = "TT") -> Array:
     >>> cl = smh.planck_cl()
     >>> round(float(cl[220]) * 220 * 221 / (2 * np.pi))
     5728
+    >>> bb = smh.planck_cl("BB", r=0.01, lensing=0)
+    >>> print(f"{bb[80] * 80 * 81 / (2 * np.pi):.1e}")
+    6.5e-04
     """
-    return read_cl("planck", column=check_choice(str(spectrum).upper(), "spectrum", SPECTRA[:4]))
+    spectrum = check_choice(str(spectrum).upper(), "spectrum", SPECTRA[:4])
+    r = check_number(r, "r", -_MOST_AMPLITUDE, _MOST_AMPLITUDE)
+    lensing = check_number(lensing, "lensing", -_MOST_AMPLITUDE, _MOST_AMPLITUDE)
+    scalar, tensor = _planck_parts(spectrum)
+    return (lensing if spectrum == "BB" else 1) * scalar + r * tensor
 
 
 def read_power(path: PathLike, modes: Array) -> Array:
