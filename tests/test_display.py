@@ -1,6 +1,7 @@
 """Printed tables and figures that cannot be misread."""
 
 import dataclasses
+import itertools
 from pathlib import Path
 
 import astropy.units as u
@@ -10,6 +11,9 @@ from astropy.table import Table
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sphmexhat as smh
+from sphmexhat._plot.panels import plot_panels
+from sphmexhat._plot.records import Chart, Points
+from sphmexhat._studies.demo import acoustic_peaks
 from tests.checks import porous
 
 pytestmark = porous
@@ -102,3 +106,107 @@ def test_bands_show_their_edges(cl, sky, tmp_path):
     ax, dl = read.plot(cl), cl[:42] * np.arange(42) * np.arange(1, 43) / (2 * np.pi)
     assert ax.get_xscale() == "linear"
     assert_allclose(ax.lines[-2].get_ydata(), [one.mean() for one in np.split(dl, edges)[1:-1]])
+
+
+def test_bands_print_one_error_of_cl_and_save_both(sky, tmp_path):
+    bands = smh.sky_spectrum(sky, bands=20)
+    assert "error_fsky" not in repr(bands) + bands._repr_html_()
+    bands.write(tmp_path / "bands.ecsv")
+    assert_allclose(Table.read(tmp_path / "bands.ecsv")["error_fsky"], bands.error_fsky)
+    assert "error_fsky" in repr(smh.sky_spectrum(sky, sigma=SIGMA))
+
+
+def test_the_demos_filters_lie_on_their_own_theory():
+    peaks = acoustic_peaks(64, 30, 0, False)
+    (line,) = [one for one in peaks.plot().lines if one.get_label() == "filtered theory"]
+    ell, theory = peaks.broad.ell, peaks.broad.theory
+    assert_allclose(np.interp(ell, *line.get_data()), ell * (ell + 1) * theory / 2 / np.pi, 2e-3)
+
+
+def spoilt(spectrum, factor, reliable=(True, True, False)):
+    """The spectrum with its last scale's power, theory and error far off."""
+    factors = np.array([1, 1, factor])
+    return dataclasses.replace(
+        spectrum,
+        power=spectrum.power * factors**3,
+        theory=spectrum.theory * factors**2,
+        covariance=spectrum.covariance * np.outer(factors, factors),
+        reliable=np.array(reliable),
+    )
+
+
+def limits(ax):
+    return [(panel.get_yscale(), panel.get_ylim()) for panel in ax.figure.axes]
+
+
+@pytest.mark.parametrize("factor", [100, -100, 0.01])
+def test_unreliable_points_set_no_limits(cl, sky, rng, factor):
+    halves = smh.hemispheres(sky, sigma=SIGMA, theory=cl)
+    image = smh.grid_spectrum(rng.normal(size=(40, 40)), k=[0.05, 0.1, 0.2], theory=np.ones_like)
+    bands = smh.sky_spectrum(sky, bands=[2, 20, 40, 60], theory=cl)
+    for plot in (
+        lambda by: dataclasses.replace(
+            halves, north=spoilt(halves.north, by), south=spoilt(halves.south, 1)
+        ).plot(),
+        lambda by: spoilt(image, by).plot(),
+        lambda by: spoilt(bands, by).plot(),
+    ):
+        assert limits(plot(factor)) == limits(plot(1))
+
+
+def test_points_out_of_view_are_marked_and_the_axes_still_grow(cl, sky):
+    spectrum = smh.sky_spectrum(sky, sigma=SIGMA, theory=cl)
+    ax = spoilt(spectrum, 100).plot()
+
+    def carets():
+        ax.figure.canvas.draw()
+        return [x for line in ax.lines if line.get_marker() in (6, 7) for x in line.get_xdata()]
+
+    assert carets() == [spectrum.ell[2]] and ax.get_xlim()[0] < spectrum.ell[2]
+    ax.plot([10], [1e12])
+    assert ax.get_ylim()[1] > 1e12 and carets() == []
+    assert spoilt(spectrum, 100, [False] * 3).plot().get_ylim()[1] > 1e6 * spectrum.dl[2]
+
+
+@pytest.mark.filterwarnings("ignore:.*leak")
+@pytest.mark.parametrize("name", ["EE", "BB"])
+def test_a_study_of_polarisation_says_so(rng, name):
+    qu, *sims = rng.normal(size=(11, 2, 12 * 8**2))
+    options = {"spectrum": name, "sigma": "10deg", "pixwin": False}
+    scan = smh.scan_hemispheres(qu, axes=12, **options)
+    discs = {"radius": "30deg", "axes": 12, "sims": sims}
+    for figure in (
+        smh.hemispheres(qu, **options).plot().figure,
+        scan.plot(),
+        scan.significance(sims=sims).plot(),
+        smh.local_variance(qu, **discs, **options).plot(),
+        smh.local_variance(qu, **discs, spectrum=name).plot(),
+    ):
+        titles = [ax.get_title() for ax in figure.axes if ax.get_title()]
+        assert titles and all(title.startswith(f"{name}, ") for title in titles)
+
+
+@pytest.mark.parametrize(("count", "columns"), [(1, 1), (3, 3), (4, 2), (6, 3), (13, 4), (38, 7)])
+def test_panels_fill_a_grid_without_overlaps(count, columns):
+    x, one = np.arange(10.0, 60, 10), np.ones(5)
+    charts = [
+        Chart(
+            [Points("data", x, x, one, one > 0, x if i % 3 else None)], "l", "D", False, title="T"
+        )
+        for i in range(count)
+    ]
+    figure = plot_panels(charts, None)
+    figure.draw_without_rendering()
+    mains = [ax for ax in figure.axes if ax.get_title()]
+    assert len(mains) == count and len({ax.get_position().x0.round(3) for ax in mains}) == columns
+    assert min(ax.bbox.width for ax in mains) > 2 * figure.dpi
+    assert sum(bool(ax.get_xlabel()) for ax in figure.axes) == columns
+    (legend,) = figure.legends
+    assert len(legend.get_texts()) == min(count, 2)
+    boxes = [one.get_tightbbox() for one in (*figure.axes, legend)]
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+
+
+def test_the_citation_has_the_packages_version():
+    citation = (Path(__file__).parents[1] / "CITATION.cff").read_text("utf-8")
+    assert f"\nversion: {smh.__version__}\n" in citation

@@ -9,13 +9,15 @@ from matplotlib.axes import Axes
 
 from .._base.arrays import Array, ratio
 from .._base.text import literal
-from .records import Chart, Points
+from .limits import include, left_out_of_limits, point_beyond_limits
+from .records import Chart, Points, setting_limits
 
 # The Okabe-Ito palette, safe for colour-blind readers.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _MARKERS = "os^Dv"
 _MOST_IN_LEGEND = 12
 _LIMIT = 2  # errors
+_DASHED: dict[str, Any] = {"linestyle": "--", "linewidth": 1}
 
 
 def _panels(ax: Axes | None, extra: int) -> list[Axes]:
@@ -57,56 +59,86 @@ def _style(number: int) -> dict[str, Any]:
     return {"color": colour, "marker": marker, "markersize": 3.5 if number else 6.5}
 
 
-def _points(ax: Axes, x: Array, y: Array, error: Array, filled: Array, **style: Any) -> Any:
-    """Error bars, with hollow markers where not `filled`."""
+def _points(
+    ax: Axes, x: Array, y: Array, error: Array, filled: Array, used: Array, **style: Any
+) -> Any:
+    """Draw error bars, hollow where not `filled`. Only the `used` ones set the y limits."""
     style = {"linestyle": "none", "elinewidth": 1, **style}
-    drawn = ax.errorbar(x[filled], y[filled], error[filled], **style)
-    style |= {"markerfacecolor": "white", "label": None}
-    ax.errorbar(x[~filled], y[~filled], error[~filled], **style)
+    with left_out_of_limits(ax):
+        drawn = ax.errorbar(x[filled], y[filled], error[filled], **style)
+        style |= {"markerfacecolor": "white", "label": None}
+        ax.errorbar(x[~filled], y[~filled], error[~filled], **style)
+    include(ax, np.concatenate([(y + sign * error)[used] for sign in (-1, 0, 1)]))
+    if not used.all():
+        point_beyond_limits(ax, x[~used], y[~used], style["color"])
     return drawn
 
 
-def _series(ax: Axes, s: Points, logarithmic: bool, style: dict[str, Any]) -> dict[str, Any]:
+def _series(
+    ax: Axes, s: Points, used: Array, logarithmic: bool, style: dict[str, Any]
+) -> dict[str, Any]:
     """Draw the points, as limits where the axis cannot hold them. Gives the legend's entries."""
     limit = (s.y <= 0) & logarithmic
     y = np.where(limit, np.nan, s.y)
-    entries = {literal(s.label): _points(ax, s.x, y, s.error, s.filled, **style)}
-    if s.extent is not None:
-        ax.hlines(y, *s.extent, color=style["color"], linewidth=1)
-    if (limit := limit & (s.error > 0)).any():
-        x, top, colour = s.x[limit], _LIMIT * s.error[limit], style["color"]
-        arrows = ax.plot(x, top, linestyle="none", marker=r"$\downarrow$", ms=10, color=colour)
-        entries[f"negative: limit at {_LIMIT} errors"] = arrows[0]
+    entries = {literal(s.label): _points(ax, s.x, y, s.error, s.filled, used, **style)}
+    limit, top, colour = limit & (s.error > 0), _LIMIT * s.error, style["color"]
+    with left_out_of_limits(ax):
+        if s.extent is not None:
+            ax.hlines(y, *s.extent, color=colour, linewidth=1)
+        if limit.any():
+            arrow: dict[str, Any] = {"linestyle": "none", "marker": r"$\downarrow$", "ms": 10}
+            arrows = ax.plot(s.x[limit], top[limit], color=colour, **arrow)
+            entries[f"negative: limit at {_LIMIT} errors"] = arrows[0]
+    include(ax, top[limit & used])
     return entries
 
 
-def _residuals(ax: Axes, s: Points, first: Points, style: dict[str, Any]) -> None:
+def _residuals(ax: Axes, s: Points, used: Array, first: Points, style: dict[str, Any]) -> None:
     """In units of the error. Points without errors of their own take those of the `first`."""
     own = bool(np.any(s.error > 0))
     residual = ratio(s.y - s.theory, s.error if own else first.error)
-    _points(ax, s.x, residual, np.full(s.x.size, float(own)), s.filled, **style)
+    _points(ax, s.x, residual, np.full(s.x.size, float(own)), s.filled, used, **style)
 
 
-def _behind(ax: Axes, chart: Chart) -> dict[str, Any]:
+def _curve(ax: Axes, curve: tuple[Array, Array], span: Array, **style: Any) -> Any:
+    """Draw a line. It sets the y limits only over the range of x that `span` covers."""
+    x, y = curve
+    with left_out_of_limits(ax):
+        (line,) = ax.plot(x, y, **style)
+    include(ax, y[(span.min() <= x) & (x <= span.max())])
+    return line
+
+
+def _behind(ax: Axes, chart: Chart, span: Array) -> dict[str, Any]:
     """Draw the curves that have a value at every l. Gives the legend's entries."""
     curves: dict[str, tuple[Any, dict[str, Any]]] = {
         "raw anafast / f_sky": (chart.raw, {"color": "#F2CDB0", "linewidth": 0.7}),
         "theory": (chart.curve, {"color": "0.55", "linewidth": 1.2}),
     }
     return {
-        label: ax.plot(*curve, zorder=1, **style)[0]
+        label: _curve(ax, curve, span, zorder=1, **style)
         for label, (curve, style) in curves.items()
         if curve is not None
     }
+
+
+def legend_entries(ax: Axes) -> dict[str, Any]:
+    """The artists in the legend, by label. Its own copy of an error bar lacks the marker."""
+    if (legend := ax.get_legend()) is None:
+        return {}
+    artists, labels = ax.get_legend_handles_labels()
+    originals = dict(zip(labels, artists, strict=True))
+    copies = zip(
+        (text.get_text() for text in legend.get_texts()), legend.legend_handles, strict=True
+    )
+    return {label: originals.get(label, copy) for label, copy in copies}
 
 
 def _legend(ax: Axes, entries: dict[str, Any]) -> None:
     """With the entries of an earlier plot on the same Axes. A user's `ax.legend()` keeps them."""
     for label, artist in entries.items():
         artist.set_label(label)
-    if (earlier := ax.get_legend()) is not None:
-        texts = (text.get_text() for text in earlier.get_texts())
-        entries = dict(zip(texts, earlier.legend_handles, strict=True)) | entries
+    entries = legend_entries(ax) | entries
     labels = list(entries)[:_MOST_IN_LEGEND]
     if labels not in (["Mexican hat"], ["bands"]):
         ax.legend([entries[label] for label in labels], labels, frameon=False)
@@ -122,17 +154,24 @@ def draw_chart(chart: Chart, panels: list[Axes]) -> Axes:
     """`plot_chart`, on panels that are already there."""
     first, main = chart.series[0], panels[0]
     entries: dict[str, Any] = {}
-    for number, s in enumerate(chart.series, len(main.containers) // 2):
+    uses = setting_limits(chart.series)
+    span = np.concatenate([s.x[used] for s, used in zip(chart.series, uses, strict=True)])
+    for number, (s, used) in enumerate(
+        zip(chart.series, uses, strict=True), len(main.containers) // 2
+    ):
         style = _style(number) | ({} if s.extent is None else {"markersize": 3.5})
-        entries |= _series(main, s, chart.logarithmic, style)
+        entries |= _series(main, s, used, chart.logarithmic, style)
+        if s.curve is not None:
+            entries["filtered theory"] = _curve(main, s.curve, span, c=style["color"], **_DASHED)
         if s.theory is not None:
-            _residuals(panels[1], s, first, style)
+            _residuals(panels[1], s, used, first, style)
     if first.theory is not None:
         order = np.argsort(first.x)
-        entries[chart.theory_label] = main.plot(first.x[order], first.theory[order], "k--", lw=1)[0]
-        panels[1].axhline(0, color="k", linestyle="--", linewidth=1)
+        theory = first.x[order], first.theory[order]
+        entries[chart.theory_label] = _curve(main, theory, span, color="k", **_DASHED)
+        panels[1].axhline(0, color="k", **_DASHED)
         panels[1].set_ylabel("residual / error")
-    _legend(main, entries | _behind(main, chart))
+    _legend(main, entries | _behind(main, chart, span))
     main.set_ylabel(chart.ylabel)
     if chart.title:
         main.set_title(literal(chart.title), fontsize="medium", wrap=True)
@@ -141,8 +180,9 @@ def draw_chart(chart: Chart, panels: list[Axes]) -> Axes:
     elif main.get_ylim()[0] < 0 < main.get_ylim()[1]:
         main.axhline(0, color="0.8", linewidth=0.8, zorder=0)
     if (a := chart.asymmetry) is not None:  # it stands under the points that it compares
-        _points(panels[-1], first.x, a.y, a.error, a.filled, color="k", marker="o")
-        panels[-1].axhline(0, color="k", linestyle="--", linewidth=1)
+        (used,) = setting_limits([a])
+        _points(panels[-1], first.x, a.y, a.error, a.filled, used, color="k", marker="o")
+        panels[-1].axhline(0, color="k", **_DASHED)
         panels[-1].set_ylabel(a.label)
     return _finish(panels, chart.xlabel, first.extent is not None)
 
@@ -171,14 +211,15 @@ def plot_simulation(
             ratio(power.mean(axis=0), model),
             error,
             filled,
+            filled,
             label=f"mean / {label}",
             **_style(number),
         )
     top.legend(frameon=False)
     top.set_ylabel(f"mean of {count} / prediction")
     spread = ratio(scatter, predicted)
-    _points(low, k, spread, spread / np.sqrt(2 * count), filled, **_style(0))
+    _points(low, k, spread, spread / np.sqrt(2 * count), filled, filled, **_style(0))
     low.set_ylabel("scatter / error")
     for panel in panels:
-        panel.axhline(1, color="k", linestyle="--", linewidth=1)
+        panel.axhline(1, color="k", **_DASHED)
     return _finish(panels, xlabel, linear)

@@ -30,8 +30,10 @@ def scale_columns(sigma: u.Quantity, k: Array, meta: Mapping[str, Any]) -> dict[
 
 
 def as_printed(table: Table, meta: Mapping[str, Any]) -> Table:
-    """With one D_l: the effective one if there is a beam."""
-    hidden = _NOMINAL if has_beam(meta) else _EFFECTIVE
+    """Keep one D_l, the effective one if there is a beam. Bands drop the paper's error too."""
+    hidden = [*(_NOMINAL if has_beam(meta) else _EFFECTIVE)]
+    if meta.get("bands") is not None:
+        hidden.append("error_fsky")
     return table[[name for name in table.colnames if name not in hidden]]
 
 

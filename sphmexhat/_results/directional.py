@@ -122,5 +122,10 @@ def simulations_in(meta: Mapping[str, Any], count: int) -> str:
     return f"{count} {'given ' * ('failures' in meta)}simulations{left_out}"
 
 
-def scale_titles(sigma: u.Quantity) -> list[str]:
-    return [rf"$\sigma$ = {one:.3g}" for one in sigma]
+def titled(meta: Mapping[str, Any], text: str) -> str:
+    """A panel's title, led by the spectrum's name in a study of E or B."""
+    return f"{name}, {text}" if (name := meta.get("spectrum")) else text
+
+
+def scale_titles(sigma: u.Quantity, meta: Mapping[str, Any]) -> list[str]:
+    return [titled(meta, rf"$\sigma$ = {one:.3g}") for one in sigma]

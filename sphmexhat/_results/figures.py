@@ -10,7 +10,7 @@ from .._base.arrays import Array, ratio
 from .._base.text import literal
 from .._core.statistic import LEAST_BEAM
 from .._geometry.sky import beams
-from .._plot.records import Chart, Points
+from .._plot.records import Chart, Points, setting_limits
 from .header import has_beam
 
 
@@ -64,7 +64,8 @@ def _raw_anafast(meta: Mapping[str, Any]) -> Array | None:
 
 def _is_logarithmic(series: list[Points], meta: Mapping[str, Any]) -> bool:
     """Unless the sky's D_l is nearly level, or the power is truly of either sign."""
-    y, error = (np.concatenate([getattr(s, name) for s in series]) for name in ("y", "error"))
+    used = np.concatenate(setting_limits(series))
+    y, error = np.hstack([[s.y, s.error] for s in series])[:, used]
     on_sky, clear = meta["geometry"] == "sky", y[y > 2 * error]
     if (on_sky or meta["cross"]) and ((y < -3 * error) & (error > 0)).any():
         return False
@@ -98,6 +99,7 @@ def chart_of(spectra: Mapping[str, Any], theory: Array | None, cl: Array | None 
         _power_label(first),
         logarithmic,
         curve=_curve(cl, series[0]),
+        title=first.meta.get("spectrum") or "",
         raw=_curve(_raw_anafast(first.meta), series[0]),
         theory_label="filtered theory" if first.edges is None else "binned theory",
     )

@@ -171,4 +171,5 @@ class Hemispheres(Result):
         chart = chart_of({"north": self.north, "south": self.south}, self.north.theory)
         x = chart.series[0].x
         asymmetry = Points("asymmetry", x, self.asymmetry, self.error, self.reliable)
-        return plot_chart(replace(chart, asymmetry=asymmetry, title=self._about()), ax)
+        title = ", ".join(filter(None, [chart.title, self._about()]))
+        return plot_chart(replace(chart, asymmetry=asymmetry, title=title), ax)

@@ -145,8 +145,8 @@ class LocalVariance(Result):
         """
         from .._plot.maps import plot_study
 
-        discs = f"discs of {self.meta['radius_deg']:g} deg"
-        titles = [discs] if self.sigma is None else shared.scale_titles(self.sigma)
+        discs = shared.titled(self.meta, f"discs of {self.meta['radius_deg']:g} deg")
+        titles = [discs] if self.sigma is None else shared.scale_titles(self.sigma, self.meta)
         maps, histograms = [], []
         for title, row, values, simulated in zip(
             titles, self.to_table(), np.atleast_2d(self.map), self._by_scale.T, strict=True

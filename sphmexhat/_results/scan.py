@@ -86,7 +86,7 @@ class _Mapped:
             places["fixed axis"] = np.tile(axis, (len(self._map), 1))
         return [
             SkyPanel(self._map[i], title, {name: where[i] for name, where in places.items()})
-            for i, title in enumerate(shared.scale_titles(self.sigma))
+            for i, title in enumerate(shared.scale_titles(self.sigma, self.meta))
         ]
 
     def _caps(self) -> str:
@@ -245,7 +245,7 @@ class Significance(Result, _Mapped):
                 for label, data, simulated, p in kinds
                 if simulated is not None and p is not None
             ]
-            for i, title in enumerate(shared.scale_titles(self.sigma))
+            for i, title in enumerate(shared.scale_titles(self.sigma, self.meta))
         ]
         frame = shared.frame_name(self.meta)
         return plot_study(self._panels(), histograms, "asymmetry", frame, ax)

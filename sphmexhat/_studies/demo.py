@@ -15,6 +15,7 @@ from .._estimators.sky.simulation import simulate_sky
 from .._io.spectra import planck_cl
 from .._results.figures import chart_of
 from .._results.hemispheres import Hemispheres
+from .._results.passband import filtered_theory
 from .._results.spectrum import Spectrum
 from .regions import hemispheres
 
@@ -47,6 +48,14 @@ def paper_experiment(nside: int, seed: int, progress: bool) -> Hemispheres:
     return _Experiment(result.north, result.south, result.axis, cl[: 3 * nside])
 
 
+def _filtered_curve(broad: Any) -> tuple[Array, Array]:
+    """The theory's D_l through filters of every width between the spectrum's first and last."""
+    ell = np.geomspace(broad.ell.min(), broad.ell.max(), 100)
+    sigma = np.sqrt(2 / (ell * (ell + 1))) * u.rad
+    cl, _ = filtered_theory("planck", sigma, broad.meta, broad.unit)
+    return ell, ell * (ell + 1) * cl / (2 * np.pi)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class _Peaks(Spectrum):
     broad: Spectrum | None = None
@@ -61,7 +70,9 @@ class _Peaks(Spectrum):
             "the paper's filters": self.broad,
         }
         chart = chart_of(shown, self.theory, planck_cl())
-        return plot_chart(replace(chart, logarithmic=False), ax)
+        bands, broad = chart.series
+        series = [bands, replace(broad, curve=_filtered_curve(self.broad))]
+        return plot_chart(replace(chart, series=series, logarithmic=False), ax)
 
 
 def acoustic_peaks(nside: int, width: int, seed: int, progress: bool) -> Spectrum:
