@@ -177,7 +177,7 @@ def test_doubtful_bands_are_flagged_and_hopeless_ones_refused(sky, mask):
     [
         ({"bands": 0}, "whole width"),
         ({"bands": 2.5}, "whole width"),
-        ({"bands": [0, 10]}, "edges from 2"),
+        ({"bands": [0, 2]}, "edges from 2"),
         ({"bands": [20, 10]}, "rising"),
         ({"bands": [2, 200]}, "nside 32 holds only"),
         ({"bands": [2, 90], "fwhm": "10deg"}, "the beam"),

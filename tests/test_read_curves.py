@@ -287,3 +287,50 @@ def test_kepler(data):
     good = np.isfinite(rows["PDCSAP_FLUX"]) & (rows["SAP_QUALITY"] & 36 == 0)
     assert curve.time.unit == u.day and curve.flux.unit == u.electron / u.s
     assert_array_equal(curve.flux.value, np.where(good, rows["PDCSAP_FLUX"], np.nan))
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ("READ SERR 1 2", "!Time Error Rate Error", "0 8 2 0.1", "1 8 3 0.1"),
+        ("READ SERR 1 2", "!Time Rate Counts Sigma", "0 8 2 0.1", "1 8 3 0.1"),
+        ("Time Error Rate Error", "0 8 2 0.1", "1 8 3 0.1"),
+        ("READ SERR 2", "0,2,0.1 ! dawn, or so", "1,3,0.1"),
+        ("t,flux,err", "0,2,0.1 # dawn", "1,3,0.1"),
+        ("READ SERR 2", "0 2 0.1", "NO NO NO", "1 3 0.1"),
+        ("t,flux,err,,,,", "0,2,0.1,,,,", "1,3,0.1,,,,"),
+        ("t,flux,err", "0,2,0.1,,", "1,3,0.1,,"),
+        ("t t flux err", "0 2 0.1", "1 3 0.1"),
+    ],
+)
+def test_untidy_headers_and_comments(text, lines):
+    assert_array_equal(smh.read_light_curve(text(*lines)), [[0, 1], [2, 3], [0.1, 0.1]])
+
+
+def test_a_chosen_name_that_repeats_is_announced(text):
+    with pytest.warns(smh.SphmexhatWarning, match="columns 1 and 2 are named V"):
+        assert smh.read_light_curve(text("t V V", "1 2 3"), flux="V", error=False).flux == 2
+
+
+def test_differences_below_the_reference_are_negative(text):
+    path = text("jd;magpsf;sigmapsf;magnr;isdiffpos", "1;18,9;0,1;16,4;t", "2;18,9;0,1;16,4;f")
+    with pytest.warns(smh.SphmexhatWarning, match="signed fluxes"):
+        _, flux, error = smh.read_light_curve(path)
+    assert_allclose([flux.to_value(u.uJy), error.value], [[100, -100], [9.2103] * 2], rtol=1e-4)
+    with pytest.warns(smh.SphmexhatWarning, match="magnr, is added"):
+        _, mag, error = smh.read_light_curve(path, magnitudes=True)
+    assert_allclose([mag, error], [16.4 - 2.5 * np.log10([1.1, 0.9]), [0.1 / 11, 0.1 / 9]])
+
+
+def test_dead_time_that_is_not_applied(tmp_path):
+    live = 1 - TIME / 10
+    columns = {"TIME": TIME, "RATE": 5 * live, "ERROR": live, "DEADC": live}
+    with pytest.warns(smh.SphmexhatWarning, match="divided by DEADC"):
+        _, flux, error = smh.read_light_curve(write_fits(tmp_path, columns, DEADAPP=False))
+    assert_allclose([flux / 5, error], 1)
+    assert_allclose(smh.read_light_curve(write_fits(tmp_path, columns, DEADAPP=True)).error, live)
+
+
+def test_discrepant_observations_in_either_code(text):
+    rows = (f"{t},9,0.1,{flag}" for t, flag in enumerate("GDPTV"))
+    assert gaps(text("JD,Magnitude,Uncertainty,Validation Flag", *rows), 2) == [1, 3]

@@ -136,6 +136,23 @@ def test_ciao_regions(removed, ciao, ds9):
     assert_array_equal(found, removed(f"icrs\n{ds9}", image()))
 
 
+def test_ciaos_shapes_act_in_order_and_ds9s_exclusions_last(tmp_path):
+    pytest.importorskip("regions")
+
+    def included(*lines):
+        (tmp_path / "a.reg").write_text("\n".join(lines))
+        return region_mask(tmp_path / "a.reg", image(), True)
+
+    wide, middle, core = (f"circle(150d,-20d,{r}'')" for r in (15, 10, 5))
+    a, b, c = (positions(image()).separation(CENTRE).arcsec < r for r in (15, 10, 5))
+    assert_array_equal(included(wide, f"-{middle}", core), a & ~b | c)
+    assert_array_equal(included("field()", f"-{middle}", core), ~b | c)
+    ds9 = (line.replace("''", '"') for line in (wide, f"-{middle}", core))
+    assert_array_equal(included("icrs", *ds9), a & ~b)
+    with pytest.raises(smh.InputError, match=r"put field\(\) before"):
+        included(f"-{middle}", wide)
+
+
 @pytest.mark.parametrize(
     "text", ["circle(4096.5,4096.5,20)", "circle(10:00:00,-20:00:00,20)", "physical\ncircle(9,9,3)"]
 )
@@ -165,6 +182,8 @@ def assert_sources(path):
         "name,RA,Dec\na,05:12:30.12,-00:20:15\nb,17:40:02.52,+33:01:39",
         "RAJ2000,DEJ2000\n05 12 30.12,-00 20 15.0\n17 40 02.52,+33 01 39.0",
         "RA (J2000)\tDec (J2000)\n05 12 30.12\t\u221200 20 15.0\n17 40 02.52\t+33 01 39.0",
+        "# name RA Dec\n12 05 12 30.12 -00 20 15.0\n13 17 40 02.52 33 01 39",
+        "name, RA, Dec\nSource 0, 78.1255, -0.3375\nSource 1, 265.0105, 33.0275",
         "# ra dec\n05h12m30.12s -00d20m15s\n17h40m02.52s 33d01m39s",
         "ra [h],dec,l,b\n5.20836667,-0.3375,1,2\n17.66736667,33.0275,1,2",
         "RAh RAm RAs DE- DEd DEm DEs\n5 12 30.12 - 0 20 15\n17 40 2.52 + 33 1 39",

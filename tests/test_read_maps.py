@@ -196,3 +196,62 @@ def test_a_job_too_large_is_refused_under_a_memory_cap(table):
 def test_an_array_is_no_path(reader):
     with pytest.raises(smh.InputError, match="takes a file's path, not a ndarray"):
         reader(np.ones(768))
+
+
+@pytest.mark.parametrize("listed", [False, True])
+@pytest.mark.parametrize(
+    ("name", "unit", "power", "scale"),
+    [
+        ("II_COV", None, 1, 1 / 16),
+        ("X", "uK^2", 1, 1 / 16),
+        ("SERROR", "uK", 2, 1 / 4),
+        ("HITS", None, 1, 16),
+    ],
+)
+def test_each_quantity_is_regraded_as_what_it_is(table, name, unit, power, scale, listed):
+    columns = {name: VALUES} | ({"PIXEL": np.arange(3072)} if listed else {})
+    found = smh.read_map(table(columns, units=unit, NSIDE=16), nside=4)
+    assert_allclose(found, scale * hp.ud_grade(VALUES**power, 4) ** (1 / power))
+
+
+def test_averaging_a_signal_is_announced(table):
+    with pytest.warns(smh.SphmexhatWarning, match="aliases any power beyond l = 12"):
+        assert_allclose(smh.read_map(table({"T": VALUES}), nside=4), hp.ud_grade(VALUES, 4))
+
+
+def test_a_mask_beside_a_column_of_zeros(table):
+    with pytest.warns(smh.SphmexhatWarning, match="N_OBS is read as the mask"):
+        found = smh.read_mask(table({"TEMPERATURE": 0 * VALUES, "N_OBS": 1.0 * (VALUES > 9)}))
+    assert_array_equal(found, VALUES > 9)
+
+
+def test_a_whole_map_that_is_labelled_explicit(table):
+    header = {"NSIDE": 16, "INDXSCHM": "EXPLICIT"}
+    assert_array_equal(smh.read_map(table({"T": VALUES, "Q": -VALUES}, **header)), VALUES)
+    backwards = {"WHERE": np.arange(3072)[::-1], "T": VALUES}
+    assert_array_equal(smh.read_map(table(backwards, **header)), VALUES[::-1])
+
+
+@pytest.mark.parametrize(
+    ("columns", "header", "words"),
+    [
+        (dict.fromkeys(("INDEX", "REAL", "IMAG"), VALUES[:210]), {"NSIDE": 16}, "a_lm"),
+        ({"T": VALUES[:100]}, {"NSIDE": 16, "ORDERING": None}, "may be a spectrum"),
+        ({"T": VALUES[:100] / 7}, {"NSIDE": 16, "INDXSCHM": "EXPLICIT"}, "no pixel numbers"),
+        ({"T": VALUES}, {"NSIDE": 8}, "several maps in a row"),
+    ],
+)
+def test_a_refusal_names_the_true_cause(table, columns, header, words):
+    with pytest.raises(smh.InputError, match=words):
+        smh.read_map(table(columns, **header))
+
+
+def test_the_older_keyword_for_the_frame(table):
+    assert smh.read_map(table({"T": VALUES}, COORD="C")).frame == "equatorial"
+
+
+def test_a_dimensionless_map_is_declared(table):
+    assert smh.read_map(table({"T": VALUES})).unit is None
+    assert smh.read_map(table({"T": VALUES}), unit="").unit == u.one
+    with pytest.raises(smh.InputError, match="does not convert"):
+        smh.read_map(table({"T": VALUES}, units="dimensionless"), unit="uK")

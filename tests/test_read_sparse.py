@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sphmexhat as smh
 
 announced = pytest.mark.filterwarnings("ignore:.*covers wholly")
+averaged = pytest.mark.filterwarnings("ignore:.*is averaged from nside")
 
 
 def write(folder, columns, **header):
@@ -41,6 +42,7 @@ def test_ranges_have_their_own_resolution(tmp_path):
         smh.read_mask(write(tmp_path, {"RANGE": [0, 3]}, ORDERING="RANGE", MOCDIM="TIME"))
 
 
+@averaged
 @pytest.mark.parametrize("nest", [False, True])
 def test_listed_pixels_are_regraded_as_a_whole_map_is(tmp_path, rng, nest):
     values = np.where(rng.random(3072) < 0.02, hp.UNSEEN, rng.random(3072))
@@ -52,6 +54,7 @@ def test_listed_pixels_are_regraded_as_a_whole_map_is(tmp_path, rng, nest):
         )
 
 
+@averaged
 def test_pixels_finer_than_any_whole_map(tmp_path):
     columns = {"PIXEL": 5 * 4**8 + np.arange(4**8 + 9), "T": np.full(4**8 + 9, 3.0)}
     path = write(tmp_path, columns, ORDERING="NESTED", NSIDE=16384)

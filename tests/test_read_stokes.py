@@ -127,3 +127,9 @@ def test_public_files(data):
     assert_array_equal([found.q, found.u], [hp.read_map(path) for path in pair])
     assert found.q.frame == "galactic"
     assert str(read_stokes(folder / "check1therm_353p0_64.fits").q.unit) == "uK_RJ"
+
+
+def test_shears_are_announced(table):
+    with pytest.warns(smh.SphmexhatWarning, match="GAMMA1 and GAMMA2 are taken as Q and U"):
+        found = read_stokes(table({"GAMMA2": IQU[2], "GAMMA1": IQU[1], "WEIGHT": IQU[0]}))
+    assert_array_equal([found.q, found.u], IQU[1:])

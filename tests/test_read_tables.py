@@ -83,7 +83,9 @@ def test_ways_of_saving_one_table(file, content):
         (PLAIN + "Total,1,2", "not data"),
         ("1 2 3 4\n5 6 7 8\n", "--time"),
         ("mjd,mag,band\n1,2,g\n2,3,r\n", "--group-by band"),
-        ("READ SERR 2\n1 2 3\nNO NO NO\n4 5 0\n", "--group-by block"),
+        ("READ SERR 2\nSKIP SINGLE\n1 2 3\nNO NO NO\n4 5 0\n", "--group-by block"),
+        ("READ SERR 2\n1 2 3\n2 2 3\nNO NO NO\n1 5 1\n", "--group-by block"),
+        ("name,jd,mag,merr\nX,1,9,1\nY,2,12,1\nX,3,9,1\n", "2 values of name"),
         (b"\x89PNG\0\1\2" + bytes(range(1, 200)), "not a text"),
     ],
 )
@@ -163,8 +165,8 @@ def test_binned_and_short_theories_are_never_padded(cl, sky, file):
 def test_beam_formats(file, tmp_path):
     beam = hp.gauss_beam(0.01, 299)
     Table({"INT_BEAM": beam}).write(tmp_path / "table.fits")
-    fits.writeto(tmp_path / "rows.fits", np.array([beam, beam / 2]))
-    fits.writeto(tmp_path / "columns.fits", np.array([beam, beam / 2]).T)
+    fits.writeto(tmp_path / "rows.fits", np.array([beam, beam, beam]))
+    fits.writeto(tmp_path / "columns.fits", np.array([beam, beam, beam]).T)
     for path in tmp_path.glob("*.fits"):
         assert_array_equal(smh.read_beam(path), beam)
     for text in (

@@ -12,7 +12,7 @@ from .units import angles
 
 _SPELLINGS = {
     "galactic": ("g", "gal"),
-    "equatorial": ("c", "q", "cel", "celestial", "eq", "equ", "icrs", "fk5"),
+    "equatorial": ("c", "q", "cel", "celestial", "eq", "equ", "icrs", "fk5", "j2000"),
     "ecliptic": ("e", "ecl"),
 }
 ASTROPY_FRAMES = {

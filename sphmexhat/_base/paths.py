@@ -1,6 +1,7 @@
 """Paths as users give them."""
 
 import os
+import re
 from pathlib import Path
 
 from .errors import InputError
@@ -13,3 +14,15 @@ def resolved(path: PathLike) -> Path:
         return Path(os.path.realpath(os.path.expanduser(path)))
     except (TypeError, ValueError):
         raise InputError(f"{path!r} is not a path: give a file's name") from None
+
+
+def split_parts(path: PathLike) -> tuple[PathLike, list[str]]:
+    """Split `maps.fits[2][Q]` into the file and its parts, unless a file has that very name."""
+    if not isinstance(path, str | os.PathLike):
+        return path, []
+    name, parts = os.fsdecode(path), list[str]()
+    while not os.path.exists(os.path.expanduser(name)):
+        if not (match := re.fullmatch(r"(.+)\[([^\[\]]+)\]", name)):
+            break
+        name, parts = match[1], [match[2].strip(), *parts]
+    return (name if parts else path), parts

@@ -17,7 +17,7 @@ class SkyMap(Samples):
 
     frame: str | None = None
     polcconv: str = ""
-    """Its file's word for the sign of U, in case it is a Stokes parameter."""
+    """This is its file's word for the sign of U, in case it is a Stokes parameter."""
 
     @property
     def nside(self) -> int:

@@ -34,7 +34,8 @@ _ANTENNA = {
     u.ncd: u.def_unit("nK_RJ", 1e-9 * K_RJ, format={"latex": r"nK_{RJ}"}),
 }
 
-_UNSTATED = {"", "unknown", "none", "n/a", "na", "-", "unitless", "dimensionless", "arbitrary"}
+_UNSTATED = {"unknown", "none", "n/a", "na", "-", "arbitrary"}
+_DIMENSIONLESS = {"", "unitless", "dimensionless"}
 _PREFIXES = {"milli": "m", "mu": "u", "micro": "u", "nano": "n"}
 _KELVIN = r"(?<![a-z])(?:(milli|mu|micro|nano)[ -]?|([mun])(?:[ -](?=k$))?|)k(?:elvins?)?"
 _SCALE = r"(?:cmb|thermo(?:dynamic)?|(r-?j|ant(?:enna)?|rayleigh[ _-]?jeans))(?: temp\w*)?"
@@ -53,6 +54,17 @@ _WORDS = {
 _CAPITALS = {"MS": "ms", "MHZ": "MHz", "MEV": "MeV", "MPC": "Mpc", "PH": "ph", "YR": "yr"}
 _ANGLES = {"degrees": "deg", "°": "deg", "'": "arcmin", '"': "arcsec", "radians": "rad"}
 _LEVEL = re.compile(r"([+-]?[\d.]+(?:e[+-]?\d+)?)\s*(\D.*)", re.I)
+
+_NOISE_ANGLES = {
+    **dict.fromkeys(("arcmin", "arcminute", "amin", "'", "\N{PRIME}"), "arcmin"),
+    **dict.fromkeys(("arcsec", "arcsecond", '"'), "arcsec"),
+    **dict.fromkeys(("deg", "degree", "°"), "deg"),
+    **dict.fromkeys(("rad", "radian"), "rad"),
+}
+_TIMES = "[\\s*._\N{MIDDLE DOT}\N{DOT OPERATOR}\N{MULTIPLICATION SIGN}-]*"
+_NOISE_LEVEL = re.compile(
+    rf"(\+?[\d.]+(?:e[+-]?\d+)?)[\s*]*(.*?){_TIMES}((?:{'|'.join(_NOISE_ANGLES)})s?)[)\]]?", re.I
+)
 
 
 def _astropy_unit(text: str) -> Unit | None:
@@ -83,7 +95,7 @@ def _word(word: str, whole: str) -> str:
 
 
 def parse_unit(text: UnitLike | None) -> Unit | None:
-    """The unit that a string or unit names; None if it names none."""
+    """Find the unit that a string or unit names. "" is dimensionless, and "unknown" is None."""
     if text is None:
         return None
     if isinstance(text, u.UnitBase):
@@ -92,8 +104,9 @@ def parse_unit(text: UnitLike | None) -> Unit | None:
             return text
     spelled = re.sub("[\N{MICRO SIGN}\N{GREEK SMALL LETTER MU}]", "u", str(text).strip())
     spelled = re.sub(r"[$\\{}]", "", spelled).replace("[", "(").replace("]", ")")
-    if spelled.lower().removesuffix("^2") in _UNSTATED:
-        return None
+    spelled = re.sub(r"(?i)[ _-]?squared$|\N{SUPERSCRIPT TWO}$", "^2", spelled)
+    if (word := spelled.lower().removesuffix("^2")) in _UNSTATED | _DIMENSIONLESS:
+        return NONE if word in _DIMENSIONLESS else None
     spelled = re.sub(r"\be-(?!\d)", "electron", _TEMPERATURE.sub(_kelvin, spelled))
     pieces = re.split(r"(?<![\dA-Za-z_])(?<!\d\.)([A-Za-z_]+)", re.sub(r"-(?=arc)", " ", spelled))
     spelled = "".join(_word(piece, spelled) if i % 2 else piece for i, piece in enumerate(pieces))
@@ -109,7 +122,9 @@ def parse_unit(text: UnitLike | None) -> Unit | None:
 
 
 def header_unit(text: Any, source: str, remedy: str = "state one with unit=") -> Unit | None:
-    """The unit in a file's header. An unknown one does not stop the file from being read."""
+    """Read the unit in a file's header, where a blank states none. An unknown one is announced."""
+    if str(text).strip().lower().removesuffix("^2") in _DIMENSIONLESS:
+        return None
     try:
         return parse_unit(text)
     except InputError:
@@ -140,6 +155,18 @@ def factor(have: Unit | None, want: Unit | None, name: str) -> float:
             f"{name} is in {have or 'no unit'}, which does not convert to {want or 'no unit'}: "
             f"{remedy}"
         ) from None
+
+
+def noise_level(text: str) -> u.Quantity | None:
+    """Read a level such as "30 uK-arcmin", with an angle last. Other text gives None."""
+    if not (match := _NOISE_LEVEL.fullmatch(text.strip())):
+        return None
+    number, unit, angular = match.groups()
+    try:
+        own = parse_unit(unit.strip("([")) or NONE
+        return float(number) * own * u.Unit(_NOISE_ANGLES[angular.lower().rstrip("s")])
+    except ValueError:
+        return None
 
 
 def quantities(value: Any, name: str) -> u.Quantity:

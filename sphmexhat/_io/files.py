@@ -4,7 +4,7 @@ import gzip
 import math
 import os
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import IO, Any
 
@@ -13,13 +13,14 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
 from .._base.arrays import Array
-from .._base.errors import InputError, MissingFileError, ignoring
+from .._base.errors import InputError, MissingFileError, ignoring, warn
 from .._base.limits import require_memory
 from .._base.types import PathLike
 
 Choice = int | str | None
 
 _MAGIC = {b"SIMPLE": "fits", b"\x93NUMPY": "numpy", b"PK\x03\x04": "numpy"}
+_MOST_LISTED = 40
 
 
 @contextmanager
@@ -56,7 +57,7 @@ def opened(path: PathLike) -> Iterator[IO[bytes]]:
 
 
 def kind_of(path: PathLike) -> str:
-    """ "fits", "numpy" or "text"."""
+    """Tell whether a file is "fits", "numpy" or "text"."""
     with reading(path, "a readable file"), opened(path) as file:
         start = file.read(6)
     if not start:
@@ -84,27 +85,66 @@ def choose(names: Sequence[str], choice: int | str, what: str, path: PathLike) -
     for spelling in (str, lambda name: str(name).strip().lower()):
         spelled = [spelling(name) for name in names]
         if isinstance(choice, str) and spelling(choice) in spelled:
-            return spelled.index(spelling(choice))
+            places = [i for i, name in enumerate(spelled) if name == spelling(choice)]
+            if len(places) > 1:
+                warn(
+                    f"{path}: {what}s {' and '.join(map(str, places))} are named {choice}, and the "
+                    "first is read; choose one by its number"
+                )
+            return places[0]
     if str(choice).isdecimal() and int(choice) < len(names):
         return int(choice)
     if str(choice) in names:  # a name that is a number, such as a frequency
         return list(names).index(str(choice))
-    listing = ", ".join(f"{i} {name}".strip() for i, name in enumerate(names[:40]))
+    listing = ", ".join(f"{i} {name}".strip() for i, name in enumerate(names[:_MOST_LISTED]))
     raise InputError(f"{path} has no {what} {choice!r}: choose from {listing}")
 
 
-def pick_hdu(hdus: fits.HDUList, choice: Choice, path: PathLike, *preferences: Any) -> Any:
-    """The chosen HDU, else the first with data that meets the earliest preference."""
+def column_names(hdu: Any) -> list[str]:
+    """List the names of an HDU's columns. An image has none."""
+    return list(hdu.columns.names) if is_table(hdu) else []
+
+
+def announce_part(path: PathLike, what: str, taken: str, others: Sequence[str]) -> None:
+    """Say which part of a file is read, if others would do as well."""
+    if others:
+        warn(
+            f"{path}: reading {what} {taken}, and not {', '.join(others[:_MOST_LISTED])}; to "
+            f"choose, name one after the path, as in '{path}[{others[0]}]'"
+        )
+
+
+def _refuse_harmonics(hdu: Any, path: PathLike) -> None:
+    names = {name.strip().lower()[:4] for name in column_names(hdu)}
+    if {"real", "imag"} <= names and names & {"inde", "m"}:
+        raise InputError(
+            f"{path} holds harmonic coefficients a_lm: make a map of them with healpy.alm2map, or "
+            "a spectrum with healpy.alm2cl"
+        )
+
+
+def pick_hdu(
+    hdus: fits.HDUList, choice: Choice, path: PathLike, *preferences: Callable[[Any], bool]
+) -> Any:
+    """Take the chosen HDU, else the first that meets the earliest preference, naming its rivals."""
+    names = [hdu.name for hdu in hdus]
     if choice is not None:
-        hdu = hdus[choose([hdu.name for hdu in hdus], choice, "HDU", path)]
-        if not has_data(hdu):
+        fitting = [choose(names, choice, "HDU", path)]
+        if not has_data(hdus[fitting[0]]):
             raise InputError(f"HDU {choice!r} of {path} holds no data: choose another")
-        return hdu
-    for suits in preferences:
-        for hdu in hdus:
-            if has_data(hdu) and suits(hdu):
-                return hdu
-    raise InputError(f"{path} holds no data of the kind needed: is it the right file, and whole?")
+    else:
+        filled = [i for i, hdu in enumerate(hdus) if has_data(hdu)]
+        tiers = ([i for i in filled if suits(hdus[i])] for suits in preferences)
+        if not (fitting := next(filter(None, tiers), [])):
+            raise InputError(
+                f"{path} holds no data of the kind needed: is it the right file, and whole?"
+            )
+    _refuse_harmonics(hdus[fitting[0]], path)
+    taken, *others = (
+        names[i] if names[i] and names.count(names[i]) == 1 else str(i) for i in fitting
+    )
+    announce_part(path, "HDU", taken, others)
+    return hdus[fitting[0]]
 
 
 def load_hdu(hdu: Any, path: PathLike) -> Any:
@@ -147,37 +187,51 @@ def image_values(hdu: Any, path: PathLike) -> np.ma.MaskedArray:
     return np.ma.masked_array(values, np.abs(values - float(null)) < abs(scale or 1) / 2)
 
 
-def _read_npy(file: IO[bytes], path: PathLike) -> Array:
+def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     fmt = np.lib.format
-    header = (
-        fmt.read_array_header_1_0 if fmt.read_magic(file)[0] == 1 else fmt.read_array_header_2_0
-    )
-    shape, _, dtype = header(file)
+    read = fmt.read_array_header_1_0 if fmt.read_magic(file)[0] == 1 else fmt.read_array_header_2_0
+    shape, _, dtype = read(file)
+    return shape, dtype
+
+
+def _read_npy(file: IO[bytes], path: PathLike) -> Array:
+    shape, dtype = _npy_header(file)
     if dtype.hasobject:
         raise InputError(
-            f"{path} holds pickled objects, which are never loaded: save plain numbers"
+            f"{path} holds pickled objects, which are never loaded: save plain numbers, such as "
+            "a dictionary's with numpy.savez(path, **dictionary)"
         )
     require_memory(2 * math.prod(shape) * dtype.itemsize, f"reading {path}", "use a smaller file")
     file.seek(0)
-    return fmt.read_array(file, allow_pickle=False)
+    return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def array_shapes(path: PathLike) -> dict[str, tuple[int, ...]]:
+    """Give the shape of each array in a .npz file, by name. A .npy file names none."""
+    with reading(path, "a NumPy file"), opened(path) as file:
+        if file.read(2) != b"PK":
+            return {}
+        shapes = {}
+        with zipfile.ZipFile(file) as archive:
+            for name in (name for name in archive.namelist() if name.endswith(".npy")):
+                with archive.open(name) as member:
+                    shapes[name.removesuffix(".npy")] = _npy_header(member)[0]
+    if not shapes:
+        raise InputError(f"{path} is an archive without arrays: save the data as text")
+    return shapes
 
 
 def read_numpy(path: PathLike, choice: Choice) -> Array:
-    """The array in a .npy file, or one of those in a .npz."""
+    """Read the array in a .npy file, or one of those in a .npz."""
+    names = list(array_shapes(path))
+    if choice is None and len(names) > 1:
+        raise InputError(
+            f"{path} holds several arrays ({', '.join(names)}): name one after the path, as in "
+            f"'{path}[{names[0]}]'"
+        )
     with reading(path, "a NumPy file"), opened(path) as file:
-        is_archive = file.read(2) == b"PK"
-        file.seek(0)
-        if not is_archive:
+        if not names:
             return _read_npy(file, path)
-        with zipfile.ZipFile(file) as archive:
-            members = [name for name in archive.namelist() if name.endswith(".npy")]
-            names = [name.removesuffix(".npy") for name in members]
-            if not names:
-                raise InputError(f"{path} is an archive without arrays: save the data as text")
-            if choice is None and len(names) > 1:
-                raise InputError(
-                    f"{path} holds several arrays ({', '.join(names)}): "
-                    "choose one with hdu= (--hdu)"
-                )
-            with archive.open(members[choose(names, choice or 0, "array", path)]) as member:
-                return _read_npy(member, path)
+        name = names[choose(names, choice or 0, "array", path)]
+        with zipfile.ZipFile(file) as archive, archive.open(f"{name}.npy") as member:
+            return _read_npy(member, path)

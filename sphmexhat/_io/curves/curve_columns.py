@@ -18,7 +18,7 @@ _MAGNITUDE = ("mag", "magnitude")
 _VAGUE = ("value", "y")
 _ERROR = (
     "error", "err", "errors", "error1", "errrate", "staterr", "uncertainty", "uncert",
-    "sigma", "dy",
+    "sigma", "dy", "merr",
 )  # fmt: skip
 _PAIRS = (("pos", "neg"), ("errpos", "errneg"), ("errhi", "errlo"))
 KNOWN = (
@@ -78,31 +78,36 @@ def _error_columns(table: Columns, flux: int, values: list[int], mission: Missio
     own += ["error" + name[4:]] if re.fullmatch(r"rate\d+", name) else []
     if (found := table.find(own)) is not None:
         return [found]
-    for index in _present(table, tuple(n for n in _ERROR if n not in mission.bad_bits)):
-        before = [i for i in (flux, *values) if i < index]
-        if max(before, default=(values or [flux])[0]) == flux:
+    plain = [name for name in _ERROR if name not in mission.bad_bits]
+    listed = [i for name in plain for i, bare in enumerate(table.bare) if bare == name]
+    holders = {flux, *(i for i, bare in enumerate(table.bare) if table.bare.index(bare) in values)}
+    for index in sorted(listed, key=lambda i: i < flux):  # one before the flux may be the time's
+        if max((i for i in holders if i < index), default=(values or [flux])[0]) == flux:
             return [index]
     return []
 
 
+def _count(table: Columns) -> int:
+    """Count the columns that the file itself has."""
+    return len(table.data) - ("block" in table.names)
+
+
 def _qdp_layout(table: Columns) -> Layout | None:
-    """From the commands that say which vectors have one error column, or two."""
-    widths, is_comment = qdp.error_widths(table.preamble)
-    flux = 1 + widths.get(1, 0)
-    end = flux + 1 + widths.get(2, 0)
-    count = len(table.data) - ("block" in table.names)
-    if not widths or end > count:
+    """Follow the commands that say which vectors have one error column, or two."""
+    vectors, is_comment = qdp.vectors(table.preamble, _count(table))
+    if not vectors:
         return None
-    if is_comment or end < count:
+    flux = list(vectors)[1]
+    if is_comment or flux + 1 + len(vectors[flux]) < _count(table):
         warn(
             f"{table.path}: by its {'commented ' * is_comment}READ commands, column {flux} is "
             f"taken as the flux; choose others, counting from 0, with {_OPTIONS}"
         )
-    return Layout(0, flux, list(range(flux + 1, end)))
+    return Layout(0, flux, vectors[flux])
 
 
 def _by_position(table: Columns, time: int | None, flux: int | None) -> Layout:
-    count = len(table.data) - ("block" in table.names)
+    count = _count(table)
     if (layout := _qdp_layout(table)) is not None:
         return layout
     if count in (2, 3) and time in (None, 0) and flux in (None, 1):
@@ -140,6 +145,9 @@ def choose_columns(
     magnitudes: bool,
 ) -> Layout:
     times, values = _time_columns(table), _value_columns(table, mission, magnitudes)
+    vectors, is_comment = qdp.vectors(table.preamble, _count(table))
+    if vectors := {} if is_comment else vectors:  # a READ command counts for more than a name
+        times, values = ([i for i in named if i in vectors] for named in (times, values))
     if flux is None:
         ogip.refuse_events(table, has_values=bool(values or _present(table, _ERROR)))
     first = table.find(table.bare[i] for i in times) if time is None else table.index(time)
@@ -151,6 +159,7 @@ def choose_columns(
         errors = guess.errors if second in (None, guess.flux) else errors
         first = guess.time if first is None else first
         second = guess.flux if second is None else second
+    errors = vectors.get(second) or [i for i in errors if not vectors or i in vectors]
     if error is not None and error is not True:
         errors = [] if error is False else [table.index(error)]
     if len({first, second, *errors}) < 2 + len(errors):
@@ -159,7 +168,7 @@ def choose_columns(
     layout = Layout(first, second, errors, is_open and ogip.holds_raw_counts(table, second))
     if rivals := times[1:] * (time is None) + values[1:] * (flux is None):
         _announce(table, layout, rivals)
-    if is_open and not layout.is_poisson and len(table.data) - ("block" in table.names) > 2:
+    if is_open and not layout.is_poisson and _count(table) > 2:
         warn(
             f"{table.path}: no error column is known, so noise is not subtracted; choose one with "
             "read_light_curve(error=) or --error"

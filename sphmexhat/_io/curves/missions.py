@@ -20,7 +20,7 @@ class Mission:
     errors: Mapping[str, str] = field(default_factory=dict)
     """The errors of those values whose names do not show it."""
     units: Mapping[str, str] = field(default_factory=dict)
-    """Of the columns for which the files state none."""
+    """The units of the columns for which the files state none."""
     bands: tuple[str, ...] = ()
     bad_bits: Mapping[str, int] = field(default_factory=dict)
     """For each column of flags, the bits that spoil a row."""
@@ -67,7 +67,7 @@ MISSIONS = {
     "AAVSO": Mission(
         ("jd", "validationflag"),
         errors={"magnitude": "uncertainty"},
-        bad_words={"validationflag": ("t", "y")},  # discrepant, and deleted
+        bad_words={"validationflag": ("t", "d", "y")},  # discrepant in either code, and deleted
     ),
 }
 

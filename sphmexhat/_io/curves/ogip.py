@@ -93,8 +93,31 @@ def exposures(table: Columns) -> Array | None:
     return np.prod(parts, axis=0) if parts else None
 
 
+def live_share(table: Columns) -> Array | float:
+    """Find the share of the time that the detector was live, unless the values allow for it."""
+
+    def unapplied(flag: str, name: str) -> Array:
+        column = _column(table, name.lower())
+        factor = _number(table.header, name) or 1.0 if column is None else column
+        return np.asarray(factor if _word(table, flag) in ("FALSE", "F") else 1.0)
+
+    if np.ptp(unapplied("VIGNAPP", "VIGNET")) > 0:
+        warn(
+            f"{table.path} is not corrected for its varying VIGNET (VIGNAPP = F), which adds "
+            "power: correct the values yourself"
+        )
+    if ((share := unapplied("DEADAPP", "DEADC")) == 1).all():
+        return 1.0
+    start = f"{table.path} is not corrected for dead time (DEADAPP = F)"
+    if (share > 1).any() or "exposure" in table.bare:
+        warn(f"{start}, and how its DEADC applies is not clear: correct the values yourself")
+        return 1.0
+    warn(f"{start}, so its values are divided by DEADC; if it is corrected, set DEADAPP = T")
+    return np.where(share > 0, share, np.nan)
+
+
 def bin_widths(table: Columns, unit: Unit | None) -> Array | float:
-    """In the times' `unit`; 0 if they are not stated."""
+    """Give the bins' widths in the times' `unit`, or 0 if they are not stated."""
     stated = table.header.get("TIMEUNIT")
     if (widths := _column(table, "timedel")) is not None:
         return widths * _scale(table.units[table.bare.index("timedel")] or stated, unit, table)

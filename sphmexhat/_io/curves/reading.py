@@ -15,15 +15,19 @@ from ..._base.errors import InputError, warn
 from ..._base.types import PathLike
 from ..._base.units import Unit, header_unit
 from ..files import Choice
+from ..parts import locate
+from ..tables import qdp
 from ..tables.columns import Columns, chosen_names, read_columns
 from ..tables.numbers import ISO_DATE, MISSING, OTHER_DATE
 from . import curve_flags, ogip
 from .curve_columns import JULIAN, KNOWN, TIME, Layout, choose_columns, is_magnitude
 from .curve_flags import Cause
+from .differences import with_signs
 from .missions import Mission, mission_of
 
 _BANDS = ("fid", "band", "filter", "filtercode", "passband", "photfilter", "filt", "flt")
-_SOURCES = ("oid", "object", "objectid", "starname", "asassnid", "sourceid", "block")
+_SOURCES = ("oid", "object", "objectid", "starname", "asassnid", "sourceid", "starid")
+_LABELS = ("name", "objectname", "star", "target")  # of objects, unless each row has its own
 _MJD_ZERO = datetime(1858, 11, 17)
 _JD_OF_MJD_ZERO = 2400000.5
 
@@ -94,11 +98,16 @@ class _Reader:
         is_uneven = table.header and "timedel" in table.bare
         return times + (ogip.to_centres(table, unit) if is_uneven else 0), unit
 
-    def _refuse_mixture(self) -> None:
+    def _refuse_mixture(self, time: Array) -> None:
         table, bands = self.table, (*self.mission.bands, *_BANDS)
-        for name in (name for name in (*bands, *_SOURCES) if name in table.bare):
+        # Without SKIP, a row of NO in a QDP file is a gap, unless the times start again after it.
+        has_sets = qdp.has_sets(table.preamble) or (np.diff(time) <= 0).any()
+        is_qdp = bool(qdp.vectors(table.preamble, len(table.data))[0]) or not any(table.bare[:-1])
+        names = (*bands, *_SOURCES, *_LABELS, *["block"] * bool(has_sets or not is_qdp))
+        for name in (name for name in names if name in table.bare):
             index = table.bare.index(name)
-            if (kinds := np.unique(table.data[index])).size > 1:
+            kinds = np.unique(table.data[index])
+            if kinds.size > 1 and not (name in _LABELS and kinds.size == time.size):
                 pick = "choose one with read_light_curve(band=) or --band, " * (name in bands)
                 raise InputError(
                     f"{self.source} mixes {kinds.size} values of {table.names[index]} "
@@ -155,10 +164,10 @@ class _Reader:
         return dropped
 
     def curve(self) -> LightCurve:
-        if not self.pool:
-            self._refuse_mixture()
         index = self.layout.flux
         time, time_unit = self._times()
+        if not self.pool:
+            self._refuse_mixture(time)
         table, limits = curve_flags.without_marks(self.table, index)
         flux = table.numbers(index)
         error = self._errors(flux)
@@ -171,9 +180,10 @@ class _Reader:
             dropped = self._left_out(causes, np.isfinite(flux))
             for values in (flux, *([] if error is None else [error])):
                 values[dropped] = np.nan
+        share = ogip.live_share(table)
         if exposure is not None and table.bare[index] == "counts":  # as in the best-exposed bin
-            share = np.where(exposure > 0, exposure / np.nanmax(exposure, initial=1e-300), 1)
-            flux, error = flux / share, None if error is None else error / share
+            share *= np.where(exposure > 0, exposure / np.nanmax(exposure, initial=1e-300), 1)
+        flux, error = flux / share, None if error is None else error / share
         unit = self._unit(index)
         if error is not None:
             own = self._unit(self.layout.errors[0]) if self.layout.errors else None
@@ -204,13 +214,22 @@ def _reader(
     keep_flagged: bool,
     **choices: Any,
 ) -> _Reader:
+    path, hdu, choices["flux"] = locate(path, hdu, choices["flux"], is_table=True)
     named = chosen_names(*(choices[key] for key in ("time", "flux", "error")))
-    table = read_columns(path, (*KNOWN, *_BANDS, *_SOURCES), hdu, (*TIME, *named))
+    table = read_columns(
+        path,
+        (*KNOWN, *_BANDS, *_SOURCES, "block"),
+        hdu,
+        (*TIME, *named),
+        chosen_names(choices["flux"]),
+    )
     mission = mission_of(table)
     layout = choose_columns(table, mission, **choices)
     if layout.time is None:  # each row keeps its time when others are taken away
         table, layout = ogip.with_even_times(table), replace(layout, time=len(table.data))
     table = table if band is None else _in_band(table, mission, band)
+    is_chosen = choices["flux"] is not None
+    table = with_signs(table, layout, magnitudes=choices["magnitudes"], is_chosen=is_chosen)
     return _Reader(table, mission, layout, pool, keep_flagged, str(path))
 
 

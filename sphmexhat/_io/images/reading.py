@@ -17,6 +17,7 @@ from ..._base.types import MapLike, PathLike, UnitLike
 from ..._base.units import header_unit, parse_unit
 from .. import files
 from ..files import Choice
+from ..parts import locate_hdu
 from . import projections, regions
 
 BYTES_PER_SAMPLE = 100  # that a spectrum needs
@@ -97,6 +98,7 @@ def read_image(path: PathLike, *, hdu: Choice = None, unit: UnitLike | None = No
     >>> print(image.values[0], image.unit)
     [1000. 1000. 1000.] mJy / beam
     """
+    path, hdu, _ = locate_hdu(path, hdu)
     kind, header, found = files.kind_of(path), None, None
     if kind == "text":
         raise InputError(f"{path} is not a FITS or NumPy file: give an image or a cube")
@@ -104,7 +106,9 @@ def read_image(path: PathLike, *, hdu: Choice = None, unit: UnitLike | None = No
         values = files.read_numpy(path, hdu)
     else:
         with files.open_fits(path) as hdus:
-            chosen = files.pick_hdu(hdus, hdu, path, lambda h: h.is_image, bool)
+            if hdu is None and not any(one.is_image and files.has_data(one) for one in hdus):
+                hdu = next((i for i, one in enumerate(hdus) if files.has_data(one)), None)
+            chosen = files.pick_hdu(hdus, hdu, path, lambda one: one.is_image)
             if not chosen.is_image:
                 raise InputError(f"{path} holds a table, not an image: use sky or series, or hdu=")
             check_size(int(np.prod(chosen.shape, dtype=float)))
@@ -155,10 +159,9 @@ def region_mask(path: PathLike, image: Image, include: bool) -> Array:
         raise InputError(
             f"regions need a 2-D image, and {image.source} has {image.values.ndim} axes"
         )
-    covered = regions.covered(path, image.values.shape, image.wcs, image.source)
-    nothing = np.zeros(image.values.shape, bool)
-    if include:
-        return covered.get(True, ~nothing) & ~covered.get(False, nothing)
-    if len(covered) == 2:
+    kept, signs = regions.covered(path, image.values.shape, image.wcs, image.source)
+    if include or signs == {False}:
+        return kept
+    if len(signs) == 2:
         raise InputError(f"{path} has shapes with and without '-': pass it as include= (--include)")
-    return ~next(iter(covered.values()))
+    return ~kept

@@ -34,12 +34,18 @@ _TILE = 32  # pixels along the side of the squares that are first tested whole
 _STEP = 1 / 3600  # degrees in a pixel of the plane on which a shape is drawn
 
 
-def _from_ciao(path: PathLike, text: str) -> str:
-    """CIAO's shapes on the sky, as DS9 writes them. Bare numbers there are physical pixels."""
-    lines = ["icrs"]
+def _from_ciao(path: PathLike, text: str) -> tuple[str, bool]:
+    """Write CIAO's shapes on the sky as DS9 does, and tell whether they start from `field()`.
+
+    Bare numbers there are physical pixels.
+    """
+    lines, has_field = ["icrs"], False
     for number, line in enumerate(text.split("\n"), 1):
-        line = line.partition("#")[0].strip()
-        if not line or (line.lower().startswith(("global", "field()")) and "(" not in line[7:]):
+        line = line.partition("#")[0].strip().replace("''", '"')
+        if not line or (line.lower().startswith("global") and "(" not in line):
+            continue
+        if re.fullmatch(r"\+? *field *\( *\)", line, re.I):  # it covers all that came before
+            lines, has_field = ["icrs"], True
             continue
         match = _CIAO_SHAPE.fullmatch(line)
         sign, name, listed = match.groups() if match else ("", "", "")
@@ -51,19 +57,26 @@ def _from_ciao(path: PathLike, text: str) -> str:
             or not all(v.endswith(("'", '"', "d")) for v in values[2:][:count])
         ):
             raise InputError(
-                f"{path}, line {number}: this is not one plain shape in sky coordinates; save the "
+                f"{path}, line {number}: this is not one plain shape in sky coordinates (pies, "
+                "sectors, physical pixels and shapes joined by *, + or - are not read); save the "
                 "regions from DS9 in fk5, galactic or image coordinates"
             )
         values += ["0"] * (count == 2 and len(values) == 4 and name.lower() != "annulus")
         lines.append(
             f"{'-' * (sign in ('-', '!'))}{name.lower().removeprefix('rot')}({','.join(values)})"
         )
-    return "\n".join(lines)
+    return "\n".join(lines), has_field
 
 
-def _shapes(path: PathLike, library: ModuleType) -> list[Any]:
+def _shapes(path: PathLike, library: ModuleType) -> tuple[list[tuple[bool, Any]], bool]:
+    """List the shapes in the order in which they act, each with whether it adds its pixels.
+
+    CIAO's act in the file's order. DS9's with "-" act last, wherever they stand. The second result
+    tells whether they start from the whole image.
+    """
     text = decode(path).replace("\r\n", "\n").replace("\r", "\n")
-    text = text if _SYSTEM.search(text) else _from_ciao(path, text)
+    is_ds9 = bool(_SYSTEM.search(text))
+    text, has_field = (text, False) if is_ds9 else _from_ciao(path, text)
     with files.reading(path, "a DS9 region file"), ignoring(Warning) as heard:
         shapes = list(library.Regions.parse(text, format="ds9"))
     problems = [text for text in heard if "skipping" in text]
@@ -72,7 +85,15 @@ def _shapes(path: PathLike, library: ModuleType) -> list[Any]:
             f"{path} cannot be read whole ({problems[0] if problems else 'it has no shapes'}): "
             "save it from DS9 in fk5, galactic or image coordinates"
         )
-    return shapes
+    signed = [(bool(shape.meta.get("include", True)), shape) for shape in shapes]
+    if is_ds9:
+        signed.sort(key=lambda item: not item[0])
+    if not (has_field or signed[0][0]) and any(adds for adds, _ in signed):
+        raise InputError(
+            f"{path} starts with a shape to remove, and CIAO's shapes act in order: put field() "
+            "before it, or move it below the shapes that it cuts"
+        )
+    return signed, has_field or not signed[0][0]
 
 
 class _Sky:
@@ -140,15 +161,13 @@ def _sky(wcs: WCS, shape: tuple[int, ...], source: str) -> _Sky:
 
 def covered(
     path: PathLike, size: tuple[int, ...], wcs: Callable[[], WCS], source: str
-) -> dict[bool, Array]:
-    """The pixels under the plain shapes (True) and under those with "-" (False), if it has such."""
+) -> tuple[Array, set[bool]]:
+    """Find the pixels that a file selects, and whether its shapes add (True) or remove (False)."""
     library = import_extra("regions", "regions")
-    shapes, found, idle, sky = _shapes(path, library), {}, 0, None
+    shapes, starts_whole = _shapes(path, library)
+    selected, idle, sky = np.full(size, starts_whole), 0, None
     with files.reading(path, "a region file that suits the image"):
-        for shape in shapes:
-            sign = bool(shape.meta.get("include", True))
-            if sign not in found:
-                found[sign] = np.zeros(size, bool)
+        for adds, shape in shapes:
             if re.match("Point|Line|Text", type(shape).__name__):
                 idle += 1
                 continue
@@ -158,11 +177,11 @@ def covered(
             else:
                 sky = sky or _sky(wcs(), size, source)
                 pixels = sky.pixels(shape, library)
-            found[sign][pixels] = True
+            selected[pixels] = adds
             idle += not pixels[0].size
     if idle:
         warn(
             f"{idle} of the {len(shapes)} shapes in {path} cover no pixel of {source}: they lie "
             "outside it or between its pixels' centres. Check their coordinates and sizes"
         )
-    return found
+    return selected, {adds for adds, _ in shapes} | {not starts_whole}

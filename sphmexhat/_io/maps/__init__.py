@@ -1,5 +1,7 @@
 """HEALPix maps and masks."""
 
-from .scalar import Request, open_maps, read, read_map, read_mask, write_mask
+from .opening import open_maps
+from .request import Request
+from .scalar import read, read_map, read_mask, write_mask
 
 __all__ = ["Request", "open_maps", "read", "read_map", "read_mask", "write_mask"]

@@ -7,6 +7,7 @@ from ..._base.arrays import Array
 from ..._base.errors import InputError, warn
 from ..._base.limits import MAX_NSIDE
 from ..._base.samples import Samples
+from .quantities import announce_averaging
 from .request import Request
 
 _DEEPEST = 29
@@ -64,6 +65,8 @@ def _resolution(request: Request, finest: int) -> int:
     nside = require_nside(request, request.nside or request.wanted_nside or finest)
     if request.is_mask and finest > nside:
         announce_regrade(request, nside)
+    elif finest > nside:
+        announce_averaging(request.path, finest, nside)
     return nside
 
 

@@ -1,11 +1,13 @@
 """What a user has said about a HEALPix file, and the choices that follow from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 from ..._base.errors import InputError, warn
 from ..._base.types import PathLike
 from .. import files
 from ..files import Choice
+from ..parts import locate
 
 _INTENSITY = ("I_STOKES", "TEMPERATURE", "T", "I", "SIGNAL", "INTENSITY", "STOKES I", "STOKES_I")
 MASK = ("TMASK", "MASK", "T_MASK", "VALMASK")
@@ -22,13 +24,18 @@ class Request:
     nest: bool | None = None
     nside: int | None = None
     fallback_nest: bool | None = None
-    """The order if the file states none; `nest` overrides the file."""
+    """This is the order if the file states none; `nest` overrides the file."""
     wanted_nside: int | None = None
-    """That of the map which a mask is for."""
+    """This is the nside of the map that a mask is for."""
     flags: str | None = None
-    """What the command line's options for this file begin with."""
+    """The command line's options for this file begin with this."""
     preferred: tuple[str, ...] = ()
-    """Names of columns to take before the usual ones."""
+    """Columns of these names are taken before the usual ones."""
+
+    def located(self) -> Self:
+        """Move the parts that follow the path into `hdu` and `column`."""
+        path, hdu, column = locate(self.path, self.hdu, self.column)
+        return replace(self, path=path, hdu=hdu, column=column)
 
     def option(self, name: str, flag: str) -> str:
         reader, prefix = ("read_mask", "mask-") if self.is_mask else ("read_map", "")
@@ -62,6 +69,7 @@ class Request:
         if first is not None and len(upper) > 1:
             warn(
                 f"{self.path}: reading column {names[first]} of {', '.join(upper.values())}; "
-                f"choose another with {self.option('column', 'column')}"
+                f"choose another with {self.option('column', 'column')}, or name it after the "
+                f"path, as in '{self.path}[{list(upper.values())[1]}]'"
             )
         return first

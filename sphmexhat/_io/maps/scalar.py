@@ -2,86 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from astropy.io import fits
 
 from ..._base import healpix
 from ..._base.arrays import Array
-from ..._base.errors import InputError
+from ..._base.errors import InputError, warn
 from ..._base.frames import parse_frame
 from ..._base.samples import Samples, as_samples
 from ..._base.skymap import SkyMap, flat_map, regraded, ring_ordered
 from ..._base.types import PathLike, UnitLike
-from ..._base.units import as_antenna, header_unit, parse_unit
+from ..._base.units import NONE, Unit, as_antenna, header_unit, parse_unit
 from .. import files
 from ..files import Choice
 from ..output import MAP_ENDINGS, atomic, ending_of
 from . import multiorder, sparse
-from .request import Request as Request
+from .opening import MapFile, open_maps
+from .quantities import Quantity, announce_averaging, quantity_of
+from .request import Request
 
-_INDEX = ("PIXEL", "PIX", "HPIX", "PIXELS", "IPIX", "HEALPIX", "UNIQ", "NUNIQ")
 _COORDSYS = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}
 # A job needs at least this much beside the map: weights, a weighted copy and two filtered ones.
 _JOB_BYTES = 16
-
-
-@dataclass(frozen=True)
-class MapFile:
-    """An open file of maps: an array, or one HDU of a FITS file."""
-
-    array: Array | None = None
-    hdus: Any = None
-    hdu: Any = None
-
-    def keyword(self, *keys: str) -> str:
-        """The first that is stated, by the HDU or else by the primary header, in capitals."""
-        headers = () if self.hdu is None else (self.hdu.header, self.hdus[0].header)
-        words = (str(h.get(key) or "").strip().upper() for h in headers for key in keys)
-        return next((word for word in words if word and word != "UNKNOWN"), "")
-
-    @property
-    def names(self) -> list[str]:
-        """Those of a table's columns."""
-        return list(self.hdu.columns.names) if files.is_table(self.hdu) else []
-
-    @property
-    def index(self) -> int | None:
-        """The column that lists pixels."""
-        upper = [name.strip().upper() for name in self.names]
-        listed = self.keyword("ORDERING") == "NUNIQ" or self.keyword("INDXSCHM") == "EXPLICIT"
-        first = 0 if upper and listed else None
-        return next((upper.index(name) for name in _INDEX if name in upper), first)
-
-    @property
-    def rows(self) -> int:
-        """How many maps an array or an image holds."""
-        shape = () if self.names else (self.hdu if self.array is None else self.array).shape
-        lengths = [length for length in shape if length > 1]
-        return min(lengths) if len(lengths) == 2 and min(lengths) < 12 < max(lengths) != 1024 else 1
-
-
-@contextmanager
-def open_maps(request: Request) -> Iterator[MapFile]:
-    path, kind = request.path, files.kind_of(request.path)
-    if kind == "text":
-        raise InputError(f"{path} is not a FITS or NumPy file: give a HEALPix map")
-    if kind == "numpy":
-        yield MapFile(files.read_numpy(path, request.hdu))
-        return
-    with files.open_fits(path) as hdus:
-        file = MapFile(None, hdus, hdus[0])
-        if file.keyword("PIXTYPE") != "HEALSPARSE":
-            hdu = files.pick_hdu(
-                hdus, request.hdu, path,
-                lambda h: "NSIDE" in h.header or "ORDERING" in h.header, files.is_table, bool,
-            )  # fmt: skip
-            file = replace(file, hdu=hdu)
-        yield file
 
 
 def _stated_nside(request: Request, file: MapFile) -> int | None:
@@ -113,101 +57,167 @@ def _row(request: Request, file: MapFile, array: Array) -> Array:
     return array[row] if len(array) == file.rows else array[:, row]
 
 
-def _values(request: Request, file: MapFile) -> tuple[Samples, Any]:
-    """The values of an HDU as they are listed, and the text of their unit."""
+def _column(request: Request, file: MapFile) -> int | None:
+    """Choose a table's column. A mask passes over one of zeros, such as WMAP's TEMPERATURE."""
+    column = request.value_column(file.names, file.index)
+    if column is None or request.column is not None or not request.is_mask:
+        return column
+    order = [column, *(i for i in range(len(file.names)) if i not in (column, file.index))]
+    filled = next((i for i in order if len(order) == 1 or np.count_nonzero(file.listed(i))), column)
+    if filled != column:
+        warn(
+            f"{request.path}: column {file.names[column]} is all zeros, so {file.names[filled]} is "
+            f"read as the mask; choose with {request.option('column', 'column')}"
+        )
+    return filled
+
+
+def _values(request: Request, file: MapFile, column: int | None) -> Samples:
+    """Give the values of an HDU as they are listed."""
     path, hdu = request.path, file.hdu
     if not file.names:
-        values, unit = _row(request, file, files.image_values(hdu, path)), hdu.header.get("BUNIT")
+        values = _row(request, file, files.image_values(hdu, path))
         if values.squeeze().ndim != 1:
             raise InputError(
                 f"{path} is an image of shape {hdu.shape}, not a HEALPix map: use grid"
             )
-    elif (column := request.value_column(file.names, file.index)) is None:
+    elif column is None:
         request.require_mask()
-        return Samples(np.ones(files.load_hdu(hdu, path).field(0).size, bool)), None
+        return Samples(np.ones(files.load_hdu(hdu, path).field(0).size, bool))
     else:
-        values, unit = (
-            files.native(files.load_hdu(hdu, path).field(column)),
-            hdu.columns[column].unit,
-        )
+        values = file.listed(column)
         values = np.ma.masked_array(values, files.nulls(hdu.columns[column], values))
     if isinstance(bad := hdu.header.get("BAD_DATA"), int | float) and values.dtype.kind in "iuf":
         values = np.ma.masked_array(values, np.ma.getmask(values) | (np.asarray(values) == bad))
-    return as_samples(values.reshape(-1), str(path)), unit
+    return as_samples(values.reshape(-1), str(path))
 
 
-def _from_hdu(request: Request, file: MapFile) -> tuple[Samples, Any]:
-    """The RING map in an HDU, and the text of its unit."""
-    path, hdu, index, ordering = request.path, file.hdu, file.index, file.keyword("ORDERING")
+def _unit(request: Request, file: MapFile, column: int | None) -> Unit | None:
+    if request.is_mask or file.hdu is None:
+        return None
+    text = file.hdu.header.get("BUNIT") if column is None else file.hdu.columns[column].unit
+    if str(text).strip().lower() in ("dimensionless", "unitless"):
+        return NONE
+    unit = header_unit(text, str(request.path), f"state one with {request.option('unit', 'unit')}")
+    return as_antenna(unit) if file.keyword("TEMPTYPE").startswith("ANT") else unit
 
-    def listed(column: int) -> Array:
-        return files.native(files.load_hdu(hdu, path).field(column)).reshape(-1)
 
+def _check_scheme(request: Request, file: MapFile) -> None:
+    path = request.path
     if file.keyword("MOCDIM") not in ("", "SPACE") or "TIME" in file.keyword("MOC"):
         raise InputError(f"{path} is a MOC of times: save its spatial part alone")
-    if file.keyword("INDXSCHM") in ("SPARSE", "LOCAL") or ordering == "RANGE29":
+    if file.keyword("INDXSCHM") in ("SPARSE", "LOCAL") or file.keyword("ORDERING") == "RANGE29":
         raise InputError(f"{path} uses an index scheme that is not read: save it as NUNIQ or RING")
+
+
+def _unlisted_pixels(request: Request, file: MapFile, nside: int, size: int) -> Array:
+    """Give the run of pixels that a header states for a map with too few values."""
+    first = file.hdu.header.get("FIRSTPIX", 0)
+    if file.hdu.header.get("LASTPIX", -1) - first + 1 == size and size < 12 * nside**2:
+        return first + np.arange(size)
+    if not file.keyword("ORDERING"):
+        cause = "it has no ORDERING either, so it may be a spectrum or a beam; give a map"
+    elif size > 12 * nside**2:
+        cause = "it is mislabelled, or holds several maps in a row; save one map with its NSIDE"
+    else:
+        cause = "it is truncated or mislabelled; fetch it again"
+    raise InputError(
+        f"{request.path} holds {size} values where NSIDE = {nside} needs {12 * nside**2}: {cause}"
+    )
+
+
+def _from_hdu(
+    request: Request, file: MapFile, column: int | None, is_squared: bool
+) -> tuple[Samples, int | None]:
+    """Give the RING map in an HDU, or its square; and the file's own nside, if it has just one."""
+    path, hdu, index, ordering = request.path, file.hdu, file.index, file.keyword("ORDERING")
+
+    def values() -> Samples:
+        found = _values(request, file, column)
+        return replace(found, values=np.square(found.values, dtype=float)) if is_squared else found
+
     if ordering == "RANGE" and file.names:
         request.require_mask()
-        return multiorder.from_ranges(request, listed(0)), None
+        return multiorder.from_ranges(request, file.listed(0)), None
     if index is not None and (ordering == "NUNIQ" or "UNIQ" in file.names[index].upper()):
-        samples, unit = _values(request, file)
-        return multiorder.from_uniq(request, listed(index), samples), unit
+        return multiorder.from_uniq(request, file.listed(index), values()), None
 
-    nside, nested = _stated_nside(request, file), request.nested(ordering)
-    if nside is not None:
+    if (nside := _stated_nside(request, file)) is not None:
         made = healpix.check_nside(nside) if index is None else sparse.result_nside(request, nside)
         width = (
             hdu.columns.dtype[-1].base.itemsize if file.names else abs(hdu.header["BITPIX"]) // 8
         )
         healpix.require_room(made, width + _JOB_BYTES * (not request.is_mask))
-    samples, unit = _values(request, file)
+    samples = values()
     if index is not None:
-        if (nside := nside or request.nside) is None:
-            raise InputError(
-                f"{path} has no NSIDE: give it with {request.option('nside', 'nside')}"
-            )
-        return sparse.from_pixels(request, nside, listed(index), samples, nested), unit
-    size, first = samples.values.size, hdu.header.get("FIRSTPIX", 0)
-    if nside is not None and size != 12 * nside**2:
-        if hdu.header.get("LASTPIX", -1) - first + 1 != size:
-            raise InputError(
-                f"{path} holds {size} values where NSIDE = {nside} needs {12 * nside**2}: it is "
-                "truncated or mislabelled; fetch it again"
-            )
-        return sparse.from_pixels(request, nside, first + np.arange(size), samples, nested), unit
-    healpix.nside_of(size, str(path))
-    return ring_ordered(samples, nested), unit
+        pixels = file.listed(index)
+    elif nside is not None and samples.values.size != 12 * nside**2:
+        pixels = _unlisted_pixels(request, file, nside, samples.values.size)
+    else:
+        nside = healpix.nside_of(samples.values.size, str(path))
+        return ring_ordered(samples, request.nested(ordering)), nside
+    nested = request.nested(ordering)
+    if (nside := nside or request.nside) is None:
+        raise InputError(f"{path} has no NSIDE: give it with {request.option('nside', 'nside')}")
+    return sparse.from_pixels(request, nside, pixels, samples, nested), nside
+
+
+def _merged(sky: SkyMap, quantity: Quantity, own: int, name: str) -> SkyMap:
+    """Turn the means over the pixels of nside `own` into the values of the larger pixels."""
+    if quantity is not Quantity.SIGNAL:
+        return replace(sky, values=sky.values * (own / sky.nside) ** (2 * quantity.value))
+    announce_averaging(name, own, sky.nside)
+    return sky
 
 
 def read_from(
-    file: MapFile, request: Request, unit: UnitLike | None = None, frame: str | None = None
+    file: MapFile,
+    request: Request,
+    unit: UnitLike | None = None,
+    frame: str | None = None,
+    *,
+    is_noise: bool = False,
 ) -> SkyMap:
-    name, stated_unit = str(request.path), None
+    """Read one map of an open file. `request` is the file's own, or a variant of it.
+
+    With `is_noise`, a column that does not say what it holds is a variance.
+    """
+    name, own = str(request.path), None
     if request.nside is not None:
         healpix.check_nside(request.nside)
-    stated_frame = file.keyword("COORDSYS", "SKYCOORD")
+    _check_scheme(request, file)
+    column = _column(request, file) if file.names else None
+    found, wanted = _unit(request, file, column), parse_unit(unit)
+    label = str(request.hdu or "") if column is None else file.names[column]
+    quantity = quantity_of(label, found or wanted)
+    quantity = Quantity.VARIANCE if is_noise and quantity is Quantity.SIGNAL else quantity
+    is_squared = quantity is Quantity.DEVIATION and bool(request.nside) and not request.is_mask
+    stated_frame = file.keyword("COORDSYS", "SKYCOORD", "COORD")
     if file.array is not None:
         samples = flat_map(as_samples(_row(request, file, file.array), name), name)
         samples = ring_ordered(samples, request.nested(""))
+        samples = replace(samples, values=samples.values**2.0) if is_squared else samples
+        own = healpix.nside_of(samples.values.size, name)
     elif file.keyword("PIXTYPE") == "HEALSPARSE":
         samples, stated_frame = sparse.from_healsparse(request, file.hdus), stated_frame or "C"
+        own, quantity, is_squared = int(file.hdus[1].header["NSIDE"]), Quantity.SIGNAL, False
     else:
-        samples, stated_unit = _from_hdu(request, file)
+        samples, own = _from_hdu(request, file, column, is_squared)
         stated_frame = stated_frame or "C" * bool(file.keyword("MOCVERS", "MOCTOOL", "MOCORDER"))
-    remedy = f"state one with {request.option('unit', 'unit')}"
-    found = None if request.is_mask else header_unit(stated_unit, name, remedy)
-    found = as_antenna(found) if file.keyword("TEMPTYPE").startswith("ANT") else found
     sign = file.keyword("POLCCONV", "POLCONV")
     result = SkyMap(samples.values, samples.gaps, found, parse_frame(frame or stated_frame), sign)
     if request.nside not in (None, result.nside):
         result = regraded(result, request.nside or 0, request.is_mask)
-    return result.to(parse_unit(unit), name)
+    if is_squared:
+        result = replace(result, values=np.sqrt(result.values))
+    if own is not None and own > result.nside and not request.is_mask:
+        result = _merged(result, quantity, own, name)
+    return result.to(wanted, name)
 
 
 def read(request: Request, unit: UnitLike | None = None, frame: str | None = None) -> SkyMap:
     with open_maps(request) as file:
-        return read_from(file, request, unit, frame)
+        return read_from(file, file.request, unit, frame)
 
 
 def read_map(
@@ -225,13 +235,16 @@ def read_map(
     Parameters
     ----------
     column, hdu
-        A name, or a number from 0. In an array of several maps, `column` is the row.
+        A name, or a number from 0. In an array of several maps, `column` is the row. Either may
+        follow the path instead, as in `"maps.fits[1][Q_STOKES]"`.
     nest
         The file's order. Needed if it has no ORDERING.
     nside
-        The resolution of the result. It also settles a missing or conflicting NSIDE.
+        The resolution of the result. A map is averaged, which aliases its small scales and is
+        announced; a variance becomes that of the average, and hits are summed. It also settles a
+        missing or conflicting NSIDE.
     unit
-        Converts the map if the file has a unit, and states it otherwise.
+        Converts the map if the file has a unit, and states it otherwise. "" is dimensionless.
     frame
         "galactic", "equatorial" or "ecliptic", in place of COORDSYS. Nothing is rotated.
 
@@ -240,8 +253,8 @@ def read_map(
     >>> import pathlib, tempfile, numpy as np, sphmexhat as smh
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     np.save(path := pathlib.Path(folder, "map.npy"), np.ones(12 * 8**2))
-    ...     smh.read_map(path, nest=False, nside=4, unit="mK", frame="galactic")
-    <SkyMap: nside 4, unit mK, frame galactic>
+    ...     smh.read_map(path, nest=False, unit="mK", frame="galactic")
+    <SkyMap: nside 8, unit mK, frame galactic>
     """
     return read(Request(path, False, column, hdu, nest, nside), unit, frame)
 

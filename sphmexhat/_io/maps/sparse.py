@@ -21,7 +21,7 @@ Piece = tuple[Array, Samples]
 
 
 def result_nside(request: Request, nside: int) -> int:
-    """The file's own, or a lower one that is asked for."""
+    """Give the file's own nside, or a lower one that is asked for."""
     return require_nside(request, min(nside, request.nside or request.wanted_nside or nside))
 
 

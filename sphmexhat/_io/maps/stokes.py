@@ -12,15 +12,18 @@ from ..._base.samples import is_path
 from ..._base.skymap import SkyMap
 from ..._base.types import PathLike, UnitLike
 from ..._base.units import parse_unit
+from .. import files
 from ..files import Choice
 from . import scalar
+from .opening import MapFile, is_healpix, open_maps
+from .quantities import spelled
 from .request import MASK, Request
-from .scalar import MapFile
 
 _POL_MASK = ("PMASK", "P_MASK", "POL_MASK", "POLMASK", "MASK_P", "MASK_POL")
 _CONVENTIONS = {"COSMO": "cosmo", "HEALPIX": "cosmo", "IAU": "iau"}
 # Words that may stand beside I, Q or U in the name of a map, from the surest. An error's may not.
 _QUALIFIERS = ("STOKES", "POLARISATION", "POLARIZATION", "", "POL", "MAP", "SIGNAL", "ML", "MEAN")
+_SHEARS = ("GAMMA", "SHEAR", "G", "E")
 _ANONYMOUS = re.compile(r"(col(umn)?|field|unknown|map|signal|f)?[ _]?\d+", re.I)
 
 
@@ -32,16 +35,16 @@ class Stokes:
     q: SkyMap
     u: SkyMap
     convention: str | None = None
-    """ "cosmo" or "iau"; None if it is not stated."""
+    """It is "cosmo" or "iau", or None if it is not stated."""
     mask: SkyMap | None = None
-    """The file's own TMASK."""
+    """This is the file's own TMASK."""
     pol_mask: SkyMap | None = None
-    """The file's own PMASK."""
+    """This is the file's own PMASK."""
 
 
-def _named(names: list[str]) -> dict[str, int]:
-    """The columns that are named for I, Q and U."""
-    spelled = [re.sub(r"[\s_-]", "", name.upper()) for name in names]
+def named_stokes(given: list[str]) -> dict[str, int]:
+    """Find which of some names are those of I, Q and U."""
+    names = [spelled(name) for name in given]
     found = {}
     for parameter, letters in (
         ("I", ("I", "T", "TEMPERATURE", "INTENSITY")),
@@ -49,15 +52,24 @@ def _named(names: list[str]) -> dict[str, int]:
         ("U", "U"),
     ):
         forms = (form for q in _QUALIFIERS for x in letters for form in (x + q, q + x))
-        if name := next((form for form in forms if form in spelled), None):
-            found[parameter] = spelled.index(name)
+        if name := next((form for form in forms if form in names), None):
+            found[parameter] = names.index(name)
     return found
 
 
 def _columns(file: MapFile, path: PathLike) -> dict[str, int]:
     """Where one file holds Q, U and perhaps I."""
-    if {"Q", "U"} <= (named := _named(file.names)).keys():
+    if {"Q", "U"} <= (named := named_stokes(file.names)).keys():
         return named
+    upper = [spelled(name) for name in file.names]
+    for stem in (stem for stem in _SHEARS if {stem + "1", stem + "2"} <= set(upper)):
+        q, u = upper.index(stem + "1"), upper.index(stem + "2")
+        warn(
+            f"{path}: the shears {file.names[q]} and {file.names[u]} are taken as Q and U. Surveys "
+            "differ in the sign of the second, which mixes E and B: flip it with convention='iau' "
+            "(--convention iau)"
+        )
+        return {"Q": q, "U": u}
     listed = [i for i in range(len(file.names) or file.rows) if i != file.index]
     names = [file.names[i] for i in listed] if file.names else []
     if len(listed) not in (2, 3) or not all(map(_ANONYMOUS.fullmatch, names)):
@@ -73,8 +85,8 @@ def _columns(file: MapFile, path: PathLike) -> dict[str, int]:
 
 
 def _own_column(file: MapFile, path: PathLike, parameter: str) -> int | None:
-    """That of one parameter in a file given for it alone; None for the usual choice."""
-    named, stated = _named(file.names), file.keyword("STOKES")
+    """Find one parameter's column in a file given for it alone. None leaves the usual choice."""
+    named, stated = named_stokes(file.names), file.keyword("STOKES")
     if parameter in named and (parameter != "I" or stated not in ("Q", "U")):
         return named[parameter]
     # A column named for temperature says nothing: healpy gives that name to any single map.
@@ -85,6 +97,31 @@ def _own_column(file: MapFile, path: PathLike, parameter: str) -> int | None:
             "files in the order I, Q, U"
         )
     return None
+
+
+def _spread_out(request: Request) -> dict[str, Request]:
+    """Find I, Q and U in a file that gives each an HDU or an array, as HEALPix's cut skies do."""
+    path, kind = request.path, files.kind_of(request.path)
+    if request.hdu is not None or kind == "text":
+        return {}
+    if kind == "numpy":
+        places = named_stokes(list(files.array_shapes(path)))
+    else:
+        with files.open_fits(path) as hdus:
+            maps = [i for i, hdu in enumerate(hdus) if files.has_data(hdu) and is_healpix(hdu)]
+            held = {i: named_stokes(files.column_names(hdus[i])).keys() for i in maps}
+            if any({"Q", "U"} <= names for names in held.values()):
+                return {}
+            titles = [next(iter(held[i] - {"I"}), hdus[i].name) for i in maps]
+            places = {name: maps[at] for name, at in named_stokes(titles).items()}
+            if "I" not in places and len(maps) == 3 and {*places.values()} == {*maps[1:]}:
+                places["I"] = maps[0]
+            if "Q" not in places and len(maps) == 3 and hdus[maps[0]].header.get("POLAR"):
+                warn(f"{path}: its three HDUs of maps are taken as I, Q and U, in order")
+                places = dict(zip("IQU", maps, strict=True))
+    if not {"Q", "U"} <= places.keys():
+        return {}
+    return {name: replace(request, hdu=places[name]) for name in "IQU" if name in places}
 
 
 def convention_of(maps: Iterable[SkyMap], name: str) -> str | None:
@@ -147,18 +184,24 @@ def read_stokes(
     listed = [paths] if is_path(paths) else list(paths)  # type: ignore[arg-type]
     if len(listed) not in (1, 2, 3) or not all(map(is_path, listed)):
         raise InputError("give one file that holds Q and U, or files for Q, U or for I, Q, U")
-    if column is not None and len(listed) == 1:
-        raise InputError("one file's Stokes columns are found by name or order: leave out --column")
+    given = [Request(path, False, column, hdu, nest, None, fallback_nest) for path in listed]
+    requests = dict(zip("IQU"[-len(listed) :], (one.located() for one in given), strict=True))
+    if len(listed) == 1:
+        if requests["U"].column is not None:
+            raise InputError(
+                "one file's Stokes columns are found by name or order: leave out the column, or "
+                "list the file for each of Q and U, as 'map.fits[A]' and 'map.fits[B]'"
+            )
+        requests = _spread_out(requests["U"]) or requests
     found: dict[str, SkyMap] = {}
-    sources, mask, pol_mask = set(), None, None
-    for parameter, path in zip("IQU"[-len(listed) :], listed, strict=True):
-        request = Request(path, False, None, hdu, nest, fallback_nest=fallback_nest)
-        with scalar.open_maps(request) as file:
-            is_alone = len(listed) == 1
-            own = column if is_alone or column is not None else _own_column(file, path, parameter)
-            if (path, own) in sources:
+    sources, mask, pol_mask, is_alone = set(), None, None, len(requests) == 1
+    for parameter, request in requests.items():
+        with open_maps(request) as file:
+            path, own = request.path, request.column
+            own = own if is_alone or own is not None else _own_column(file, path, parameter)
+            if (path, request.hdu, own) in sources:
                 raise InputError(f"{path} is given twice: give a file for each of Q and U")
-            sources.add((path, own))
+            sources.add((path, request.hdu, own))
             for name, place in (_columns(file, path) if is_alone else {parameter: own}).items():
                 found[name] = scalar.read_from(file, replace(request, column=place), None, frame)
             if is_alone or parameter == "I":

@@ -10,6 +10,7 @@ from ..._base.arrays import Array
 from ..._base.errors import InputError, warn
 from ..._base.types import PathLike
 from ..files import Choice
+from ..parts import locate
 from ..tables.columns import chosen_names, read_columns
 from .multipoles import ELL, Multipoles, by_multipole
 
@@ -24,7 +25,7 @@ _OPTION = "read_beam(column=) or --beam-column"
 
 
 def _e_mode_column(rows: Multipoles) -> int | None:
-    """By name; or in healpy's unnamed T, E, B and perhaps TE, where E and B are alike."""
+    """Find it by name; or in healpy's unnamed T, E, B and perhaps TE, where E and B are alike."""
     table = rows.table
     if any(table.names):
         return table.find(_E_MODE)
@@ -43,7 +44,7 @@ def _temperature_column(rows: Multipoles) -> int:
     if not rows.others:
         raise InputError(f"{table.path} has no column of B_l: is it the right file?")
     is_array = not (table.delimiter or any(table.names)) and len(rows.others) == len(table.data)
-    if not is_array:  # which is healpy's layout: temperature, then polarisation
+    if not is_array or _e_mode_column(rows) is None:  # else it is healpy's T, E and B
         rows.announce(rows.first, "the beam", _OPTION)
     return rows.first
 
@@ -84,11 +85,19 @@ def _normalised(rows: Multipoles, index: int, beam: Array, normalise: bool | Non
             "keep it with read_beam(normalise=False)"
         )
         return beam / start
+    if 0 <= start <= 0.5 < beam.max() < 1.1:
+        warn(
+            f"{path} rises from {start:.3g} at low l to {beam.max():.3g}, so it is taken for a "
+            "filter's transfer function and used as it is; read_beam(normalise=False) says so"
+        )
+        return beam
     if not 0.5 < start < 2:
         raise InputError(
             f"column {rows.table.label(index)} of {path} starts with {beam[0]:g} at l = "
             f"{rows.ell[0]:g}: a beam is B_l from l = 0, 1 or 2, and near 1 there. Choose another "
-            f"column with {_OPTION}, or divide by its start with read_beam(normalise=True)"
+            f"column with {_OPTION}, or take it as it is with read_beam(normalise=False)"
+            + ", or divide by its start with read_beam(normalise=True)"
+            * bool(start > 0)
         )
     if abs(start - 1) > 0.1:
         warn(f"{path} starts at {start:.3g}, not 1: divide that out with read_beam(normalise=True)")
@@ -109,7 +118,8 @@ def read_beam(
     Parameters
     ----------
     column, hdu
-        A name, or a number from 0.
+        A name, or a number from 0. Either may follow the path instead, as in
+        `"LFI_RIMO.fits[BEAMWF_070X070]"`.
     polarised
         Read the E-mode beam if the file has one, and else the temperature's.
     squared
@@ -127,9 +137,10 @@ def read_beam(
     ...     smh.read_beam(path)
     array([1. , 0.9, 0.7])
     """
-    table = read_columns(path, (*_TEMPERATURE, *_E_MODE), hdu, (*ELL, *chosen_names(column)))
-    if polarised and hdu is None and column is None and "tt2tt" in table.bare:
-        table = read_columns(path, ("ee2ee",))  # QuickPol gives each spectrum an HDU
+    path, hdu, column = locate(path, hdu, column, is_table=True)
+    chosen = chosen_names(column)
+    preferred = chosen or (_E_MODE if polarised else _TEMPERATURE)
+    table = read_columns(path, (*_TEMPERATURE, *_E_MODE), hdu, (*ELL, *chosen), preferred)
     rows = by_multipole(table, 2)
     index = None if column is None else table.index(column)
     if index is None and polarised:

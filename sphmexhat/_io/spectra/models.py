@@ -6,16 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from ..._base.arrays import Array
 from ..._base.errors import InputError, warn
 from ..._base.samples import Samples, as_samples, is_path
 from ..._base.types import ModelLike
 from ..._core.geometry import Geometry
 from ..._core.models import evaluate
+from .mappings import as_mapping, named_spectra
+from .plausibility import check_rows, check_start, disorder
 from .reading import load_cl, load_spectra, read_power
 
 
 def cartesian_model(model: ModelLike, geometry: Geometry) -> Samples:
-    """From a function of k, a table's path, one number, or a value for each mode."""
+    """Take the power from a function of k, a table's path, one number, or a value for each mode."""
     modes = geometry.modes
     if callable(model):
         return evaluate(model, geometry)
@@ -31,14 +34,20 @@ def cartesian_model(model: ModelLike, geometry: Geometry) -> Samples:
 
 
 def sky_model(model: ModelLike, geometry: Geometry, remove_dipole: bool) -> Samples:
-    """From a function of l, a path, or C_l from l = 0."""
+    """Take C_l from a function of l, a path, an array from l = 0, or a dictionary's TT."""
     if callable(model):
         return evaluate(model, geometry)
+    if (mapping := as_mapping(model)) is not None:
+        named = named_spectra(mapping)
+        if "TT" not in named:
+            raise InputError(f"the theory has {', '.join(named)} and no TT: give the one to use")
+        return sky_model(named["TT"], geometry, remove_dipole)
     table = load_cl(model) if is_path(model) else as_samples(model, "the theory")
     if table.values.ndim != 1:
         raise InputError(
             f"the theory has shape {table.values.shape}: give one row of C_l from l = 0"
         )
+    check_start(table.filled(np.nan))
     size = geometry.modes.size
     values = np.full(size, np.nan)
     values[: table.values.size] = table.filled(np.nan)[:size]
@@ -56,37 +65,58 @@ _ORDERS = {
 }
 
 
-def _by_name(model: Any, with_temperature: bool) -> Mapping[str, Any]:
-    if is_path(model):
-        return load_spectra(model)
-    if isinstance(model, Mapping):
-        named = {str(name).upper(): values for name, values in model.items()}
-        if unknown := set(named) - set(_ORDERS[6]):
-            raise InputError(
-                f"the theory has {unknown.pop()!r}: name its spectra {', '.join(_ORDERS[6])}"
-            )
-        return named
+def _rows_by_name(model: Any, with_temperature: bool) -> dict[str, Any]:
     rows = model if isinstance(model, list | tuple) or np.ndim(model) == 2 else [model]
-    rows = rows.T if not isinstance(rows, list | tuple) and len(rows) > 6 else rows
+    rows = rows.T if not isinstance(rows, list | tuple) and len(rows) > 7 else rows
+    if len(rows) > 1 and np.ndim(rows[0]) == 1 and (np.diff(np.asarray(rows[0])) == 1).all():
+        raise InputError(
+            "the theory's first row is l itself: give its file's path, or a dictionary with 'ell' "
+            "and the spectra by name"
+        )
     if len(rows) not in ((4, 6) if with_temperature else _ORDERS) or np.ndim(rows[0]) != 1:
         raise InputError(
             "the theory needs several spectra: give 'planck', a file, a dictionary by name, or "
             "rows in healpy's order TT, EE, BB, TE (EB, TB)"
             + ("" if with_temperature else " or EE, BB")
         )
-    named = dict(zip(_ORDERS[len(rows)], rows, strict=True))
-    if len(rows) > 3 and np.mean(np.asarray(named["EE"]) < 0) > 0.1:
-        raise InputError(
-            "the theory's second row is often negative, as TE is, but rows are taken as TT, EE, "
-            "BB, TE: reorder them, or give a dictionary by name"
-        )
+    return dict(zip(_ORDERS[len(rows)], rows, strict=True))
+
+
+def _aligned(named: Mapping[str, Any]) -> dict[str, Array]:
+    """Bring the spectra that are arrays or numbers to one unit and length, to compare them."""
+    tables = {
+        name: as_samples(given, "the theory")
+        for name, given in named.items()
+        if not (callable(given) or is_path(given)) and np.ndim(given) < 2
+    }
+    unit = next((table.unit for table in tables.values() if table.unit is not None), None)
+    arrays = {name: table.to(unit, "the theory").filled(np.nan) for name, table in tables.items()}
+    size = min((array.size for array in arrays.values() if array.ndim), default=0)
+    return {name: np.resize(array, size).astype(float) for name, array in arrays.items()}
+
+
+def _by_name(model: Any, with_temperature: bool) -> Mapping[str, Any]:
+    """Name the spectra of a file, a dictionary or rows, and check them against their names."""
+    mapping = as_mapping(model)
+    if mapping is None and not is_path(model):
+        named = _rows_by_name(model, with_temperature)
+        if (aligned := _aligned(named)).keys() == named.keys():
+            check_rows(aligned)
+        return named
+    named = load_spectra(model) if mapping is None else named_spectra(mapping)
+    if sign := disorder(_aligned(named)):
+        warn(f"the theory is taken by its names, but {sign}: check which spectrum is which")
     return named
 
 
 def _named_function(model: Any, geometry: Geometry, with_temperature: bool) -> dict[str, Samples]:
+    """Evaluate a model. A fit may try values that no sky has, so only the rows' EE is checked."""
     with np.errstate(all="ignore"):
         found = model(geometry.modes[geometry.lowest_mode :].copy())
-    named = _by_name(found, with_temperature)
+    if isinstance(found, Mapping):
+        named = named_spectra(found)
+    elif len(named := _rows_by_name(found, with_temperature)) > 3:
+        check_rows(_aligned({"EE": named["EE"]}))
     return {name: evaluate(lambda _, x=values: x, geometry) for name, values in named.items()}  # type: ignore[misc]
 
 

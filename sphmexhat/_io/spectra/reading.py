@@ -2,40 +2,51 @@
 
 from __future__ import annotations
 
+import re
 from functools import cache
 from importlib import resources
 
 import astropy.units as u
 import numpy as np
 
-from ..._base.arrays import Array
+from ..._base.arrays import Array, ratio
 from ..._base.errors import InputError, warn
 from ..._base.samples import Samples, check_choice, check_number
 from ..._base.types import PathLike, UnitLike
 from ..._base.units import K_RJ, as_antenna, factor, parse_unit
 from ..files import Choice
-from ..tables.columns import chosen_names, read_columns
+from ..parts import locate
+from ..tables.columns import Columns, chosen_names, read_columns
 from .beams import read_beam as read_beam
 from .multipoles import ELL, by_multipole
-from .spectrum_tables import KNOWN, SPECTRA, SpectrumTable
+from .scalings import multiplier
+from .spectrum_tables import KNOWN, NAMES, SPECTRA, SpectrumTable
 
 _THEORY_OPTION = "read_cl(column=) or --theory-column"
 _NOISE_OPTION = "read_cl(kind='nl', column=)"
+CAMB_SETS = ("total", "lensed_scalar", "unlensed_total", "unlensed_scalar", "tensor")
 _LEAST_UNBROKEN = 20  # rows with every l, below which a table counts as binned
 _MOST_AMPLITUDE = 1e30  # a fit's trial steps may go far
 
 
-def _open(path: PathLike, hdu: Choice, column: Choice = None) -> SpectrumTable:
-    axes = (*ELL, *(name for name in chosen_names(column) if name not in KNOWN))
-    if isinstance(path, str) and path == "planck":
-        with resources.as_file(resources.files("sphmexhat") / "data" / "planck2018.txt") as file:
-            table = read_columns(file, KNOWN, None, axes)
-    else:
-        table = read_columns(path, KNOWN, hdu, axes)
+def as_spectra(table: Columns) -> SpectrumTable:
+    """Sort a table of spectra by l."""
     rows = by_multipole(table, 1)
     if not rows.others:
-        raise InputError(f"{path} holds multipoles and no spectrum: is it the right file?")
+        raise InputError(f"{table.path} holds multipoles and no spectrum: is it the right file?")
     return SpectrumTable(table, rows.ell, rows.order, rows.others)
+
+
+def _open(path: PathLike, hdu: Choice, column: Choice = None) -> tuple[SpectrumTable, Choice]:
+    """Read a table of spectra, and give it with the column that the path or `column` chooses."""
+    if isinstance(path, str) and (bundled := re.fullmatch(r"planck(?:\[(\w+)\])?", path)):
+        with resources.as_file(resources.files("sphmexhat") / "data" / "planck2018.txt") as file:
+            return as_spectra(read_columns(file, KNOWN, None, ELL)), bundled[1] or column
+    path, hdu, column = locate(path, hdu, column, is_table=True)
+    chosen = chosen_names(column)
+    axes = (*ELL, *(name for name in chosen if name not in KNOWN))
+    aliases = [name for name, spectrum in NAMES.items() if spectrum == str(column).upper()]
+    return as_spectra(read_columns(path, KNOWN, hdu, axes, (*chosen, *aliases, *CAMB_SETS))), column
 
 
 def _column(rows: SpectrumTable, column: Choice, option: str) -> int:
@@ -67,9 +78,7 @@ def _as_cl(rows: SpectrumTable, index: int, kind: str, count: int) -> Samples:
     every = np.arange(int(ell[-1]) + 1.0)
     cl = np.interp(every, ell, values, left=np.nan)
     cl[:2][every[:2] < ell[0]] = 0
-    if kind == "dl":
-        cl[0] = 0
-        cl[1:] *= 2 * np.pi / (every[1:] * (every[1:] + 1))
+    cl = ratio(cl, multiplier(kind, every), 0)
     scale, unit = rows.unit(index, kind)
     gaps = np.isnan(cl)
     return Samples(cl * scale, gaps if gaps.any() else None, unit)
@@ -108,8 +117,9 @@ def _noise(rows: SpectrumTable, index: int, kind: str) -> Samples:
 
 def load_nl(path: PathLike, column: Choice = None, hdu: Choice = None) -> Samples:
     """A noise spectrum N_l from l = 0, without gaps. It is a D_l only if the file says so."""
-    rows = _open(path, hdu, column)
+    rows, column = _open(path, hdu, column)
     index = _column(rows, column, _NOISE_OPTION)
+    rows = rows.from_first_finite(index)
     return _noise(rows, index, rows.kind(index, "cl"))
 
 
@@ -140,18 +150,17 @@ def load_cl(
     kind = kind or default_kind
     if kind is not None and _kind(kind) == "nl":
         return load_nl(path, column, hdu)
-    return _theory(_open(path, hdu, column), column, kind and _kind(kind), interpolate)
+    return _theory(*_open(path, hdu, column), kind and _kind(kind), interpolate)
 
 
-def load_spectra(
-    path: PathLike, kind: str | None = None, hdu: Choice = None, interpolate: bool = False
+def spectra_in(
+    rows: SpectrumTable, kind: str | None = None, interpolate: bool = False
 ) -> dict[str, Samples]:
-    """Each of TT, EE, BB, TE, EB and TB that a theory file holds, as C_l from l = 0."""
-    rows = _open(path, hdu)
+    """Give each of TT, EE, BB, TE, EB and TB that a table holds, as C_l from l = 0."""
     if not (columns := rows.spectra()):
         raise InputError(
-            f"{path} names no CMB spectrum among its columns, {', '.join(rows.table.names)}: "
-            "call them TT, EE, BB and TE"
+            f"{rows.table.path} names no CMB spectrum among its columns, "
+            f"{', '.join(rows.table.names)}: call them TT, EE, BB and TE"
         )
     count, ordered = _usable_rows(rows, interpolate), [n for n in SPECTRA if n in columns]
     stated = kind and _kind(kind).replace("nl", "cl")
@@ -160,6 +169,16 @@ def load_spectra(
         name: _as_cl(rows, columns[name], stated or rows.named_kind(columns[name]) or usual, count)
         for name in ordered
     }
+
+
+def load_spectra(
+    path: PathLike, kind: str | None = None, hdu: Choice = None, interpolate: bool = False
+) -> dict[str, Samples]:
+    """Read all the CMB spectra of a theory file."""
+    rows, column = _open(path, hdu)
+    if column is not None:
+        raise InputError(f"{path} names one column, and all the spectra are needed: leave it out")
+    return spectra_in(rows, kind, interpolate)
 
 
 def read_cl(
@@ -176,7 +195,7 @@ def read_cl(
     Parameters
     ----------
     path
-        The file, or "planck" for the bundled best fit.
+        The file, or "planck" for the bundled best fit. A part may follow it: `"cls.npz[EE]"`.
     column
         "TT" (the default), "EE", "BB", "TE", "EB" or "TB"; a column's name; or its number from 0.
     kind
@@ -198,7 +217,7 @@ def read_cl(
     if kind is not None and _kind(kind) == "nl":
         table = load_nl(path, column, hdu)
     else:
-        rows = _open(path, hdu, column)
+        rows, column = _open(path, hdu, column)
         table = _theory(rows, column, kind and _kind(kind), interpolate)
         if table.values.size <= rows.ell[-1] - 1:
             warn(
@@ -258,8 +277,9 @@ def planck_cl(spectrum: str = "TT", *, r: float = 0.0, lensing: float = 1.0) -> 
 def read_power(path: PathLike, modes: Array) -> Array:
     """A table of k and P, interpolated as power laws onto `modes`; NaN outside it."""
     ks, ps = ("k", "f", "freq", "frequency"), ("p", "power", "pk", "psd")
-    table = read_columns(path, ps, None, ks)
-    named = [table.find(names) for names in (ks, ps)]
+    path, hdu, column = locate(path, is_table=True)
+    table = read_columns(path, ps, hdu, (*ks, *chosen_names(column)))
+    named = [table.find(ks), table.find(ps) if column is None else table.index(column)]
     first, second = (table.index(i if at is None else at) for i, at in enumerate(named))
     if first == second:
         raise InputError(f"{path} does not show its wavenumbers and power: name them k and P")

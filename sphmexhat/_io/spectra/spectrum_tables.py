@@ -11,28 +11,32 @@ from functools import cached_property
 import astropy.units as u
 import numpy as np
 
-from ..._base.arrays import Array
+from ..._base.arrays import Array, ratio
 from ..._base.errors import InputError, warn
 from ..._base.units import Unit, header_unit, parse_unit
 from .multipoles import Multipoles
+from .scalings import multiplier, other_scaling
 
 SPECTRA = ("TT", "EE", "BB", "TE", "EB", "TB")
 _T_CMB = 2.7255e6  # uK
+_DIP = 1e-3  # the share of an auto-spectrum that may lie below zero
 
 _HEALPIX = {
     "temperature": "TT", "gradient": "EE", "curl": "BB", "tg": "TE", "g-t": "TE",
     "tc": "TB", "c-t": "TB", "gc": "EB", "c-g": "EB",
+    "temperaturecl": "TT", "e-modecl": "EE", "b-modecl": "BB",
+    "t-ecross-corr": "TE", "t-bcross-corr": "TB", "e-bcross-corr": "EB",
 }  # fmt: skip
 _PREFIXES = ("dl", "dell", "d", "cl", "cell", "c", "nl", "nell", "n", "")
-_NAMES = {
+NAMES = {
     prefix + spectrum[0].lower() + cross + spectrum[1].lower(): spectrum
     for spectrum in SPECTRA
     for prefix in _PREFIXES
     for cross in ("", "x")
 } | _HEALPIX
 UNLABELLED = ("dl", "dell", "dls", "cl", "cell", "cls", "nl", "nell")
-KNOWN = (*_NAMES, *UNLABELLED, "pp")
-_LENSING = re.compile(r"(?:[cd](?:el)?l)?(?:pp|[te]p|p[te]|pxp|phiphi|[te]phi)")
+KNOWN = (*NAMES, *UNLABELLED, "pp")
+LENSING = re.compile(r"(?:[cd](?:el)?l)?(?:[tep]x?p|px?[te]|phiphi|[te]phi)")
 
 _L = r"(?:l|ell)"
 _FACTOR = re.compile(rf"{_L} ?\*? ?\({_L} ?\+ ?1\)")
@@ -42,10 +46,18 @@ _SQUARED_KELVIN = re.compile(
     r"(?<![A-Za-z])[(\[]?(?:micro ?|mu|[mu\u00b5\u03bc])?K(?:_CMB|_RJ)?[)\]]?(?:\^2|\*\*2|2\b|²)"
 )
 _INSTRUCTION = re.compile(r"^.*(multipl[yi]|divide|convert|to (get|obtain|plot)).*", re.I | re.M)
+_OF_LENSING = re.compile(r"^.*(\b(pp|dd)\b|phi|kappa|lensing|deflection).*", re.M)
 _KIND_OPTION = "read_cl(kind=) or --theory-kind"
 
 
+def negative_share(values: Array) -> float:
+    """Measure how much of a spectrum lies below zero. A tail that dips there counts for little."""
+    return float(ratio(-values[values < 0].sum(), np.abs(values[np.isfinite(values)]).sum(), 0))
+
+
 def _named_kind(name: str, bare: str) -> str | None:
+    if scaling := other_scaling(name):
+        return scaling
     if _FACTOR.search(name.lower()):
         return "dl"
     prefixed = re.match(rf"([cdn])_?{_L}s?(?![a-z])", re.sub(r"[$\\{}]", "", name.lower()))
@@ -78,10 +90,10 @@ class SpectrumTable(Multipoles):
         if _POLSPICE in self.comments and not any(self.table.names):
             return dict(zip(self.others, ("TT", "EE", "BB", "TE", "TB", "EB"), strict=False))
         bare = self.table.bare
-        return {index: _NAMES[bare[index]] for index in self.others if bare[index] in _NAMES}
+        return {index: NAMES[bare[index]] for index in self.others if bare[index] in NAMES}
 
     def is_polarised(self, index: int) -> bool:
-        is_lensing = bool(_LENSING.fullmatch(self.table.bare[index]))
+        is_lensing = bool(LENSING.fullmatch(self.table.bare[index]))
         return is_lensing or self.named.get(index, "TT") != "TT"
 
     def is_noise(self, index: int) -> bool:
@@ -90,7 +102,7 @@ class SpectrumTable(Multipoles):
     def temperature(self) -> int | None:
         """The column named TT, else one named only Dl or Cl."""
         first = next(
-            (name for name in _NAMES if _NAMES[name] == "TT" and name in self.table.bare), ""
+            (name for name in NAMES if NAMES[name] == "TT" and name in self.table.bare), ""
         )
         index = self.table.find([first] if first else UNLABELLED)
         return index if index in self.others else None
@@ -103,10 +115,11 @@ class SpectrumTable(Multipoles):
         if (index := self.temperature()) is not None:
             found["TT"] = index
         by_healpy = str(self.table.header.get("CREATOR")).lower() == "healpy"
-        if by_healpy and {"EB", "TB"} <= found.keys() and self._is_eb(found["TB"], found["EB"]):
+        if by_healpy and {"EB", "TB"} <= found.keys() and self._are_exchanged(found):
             warn(
                 f"{self.table.path}: healpy labels anafast's EB as TB and its TB as EB, so they "
-                "are exchanged, as their sizes suggest; else choose by number with read_cl(column=)"
+                "are exchanged; if they were not in anafast's order, choose by number with "
+                "read_cl(column=)"
             )
             found["EB"], found["TB"] = found["TB"], found["EB"]
         return found
@@ -118,12 +131,17 @@ class SpectrumTable(Multipoles):
         """Of EB and TB, the former is the smaller, as E is than T."""
         return self._size(index) < self._size(other)
 
+    def _are_exchanged(self, found: dict[str, int]) -> bool:
+        """Tell whether healpy wrote EB as TB. It did unless the sizes of both show otherwise."""
+        filled = [self.values(found[name]).any() for name in ("EB", "TB")]
+        return self._is_eb(found["TB"], found["EB"]) if all(filled) else any(filled)
+
     def _by_values(self) -> dict[str, int]:
         """Each code starts with TT and has EE before BB; TE is the one that changes sign."""
         path, rest = self.table.path, self.others[1:4]
         if not rest or self.ell[-1] < 2:
             return dict(zip(SPECTRA[:1], self.others, strict=False))
-        signed = [i for i in rest if (self.values(i)[self.ell >= 2] < 0).any()]
+        signed = [i for i in rest if negative_share(self.values(i)[self.ell >= 2]) > _DIP]
         positive = [index for index in rest if index not in signed]
         if len(signed) != 1 or not positive or self._size(positive[0]) > self._size(self.others[0]):
             raise InputError(
@@ -159,14 +177,14 @@ class SpectrumTable(Multipoles):
         return float(np.median(values[within])) if within.any() else np.nan
 
     def _as_dl(self, index: int, kind: str) -> Array:
-        return self.values(index) * (1 if kind == "dl" else self.ell * (self.ell + 1) / (2 * np.pi))
+        return self.values(index) * ratio(multiplier("dl", self.ell), multiplier(kind, self.ell), 0)
 
     def _has_plateau(self, dl: Array) -> bool:
-        """That of the CMB's temperature, in uK^2."""
+        """Tell whether a D_l has the plateau of the CMB's temperature, in uK^2."""
         return self.ell[-1] > 22 and 500 < self._median(dl, 2, 100) < 4000
 
     def _has_peak(self, dl: Array) -> bool:
-        """The CMB's first, in any unit."""
+        """Tell whether a D_l has the CMB's first peak, in any unit."""
         low, peak, trough = (self._median(dl, *ends) for ends in ((2, 50), (180, 260), (380, 450)))
         return 0 < 3 * low < peak < 10 * low and not trough > peak
 
@@ -192,9 +210,12 @@ class SpectrumTable(Multipoles):
         return _named_kind(self.table.names[index], self.table.bare[index])
 
     def kind(self, index: int, default: str | None) -> str:
-        """Whether a column holds "cl" or "dl". `default` takes the place of a guess."""
+        """Tell whether a column holds "cl", "dl" or another scaling. `default` replaces a guess."""
         table = self.table
-        if named := self.named_kind(index):
+        if (named := self.named_kind(index)) not in (None, "cl", "dl"):
+            warn(f"{table.path}: by its name, column {table.label(index)} is divided by {named}")
+            return str(named)
+        if named:
             if _FACTOR.search(name := table.names[index].lower()) and not re.search("pi|π", name):
                 warn(f"{table.path}: {name} is taken to be over 2 pi; if it is not, divide it")
             other = self._as_dl(index, "cl" if named == "dl" else "dl")
@@ -209,11 +230,16 @@ class SpectrumTable(Multipoles):
             return "cl" if _POLSPICE in self.comments else "dl"
         start = f"{table.path} does not say if column {table.label(index)} holds C_l or D_l"
         said = _commented_kind(self.comments)
+        if scaling := other_scaling(_OF_LENSING.sub("", _INSTRUCTION.sub("", self.comments))):
+            raise InputError(
+                f"{start}, and its comments speak of C_l times {scaling}: name the column "
+                f"'{scaling}*C_l' if it holds that, and else state which with {_KIND_OPTION}"
+            )
         if default is not None:
             if said not in (None, default):
                 warn(f"{start}; by its comments it is a D_l. If not, name the column N_l")
             return said or default
-        if _LENSING.fullmatch(table.bare[index]):
+        if LENSING.fullmatch(table.bare[index]):
             raise InputError(
                 f"{start}, and CAMB and Planck scale lensing spectra by other powers of l: read "
                 f"the numbers as they are with 'cl' for {_KIND_OPTION}, and scale them yourself"
@@ -235,8 +261,14 @@ class SpectrumTable(Multipoles):
         table = self.table
         remedy = "respell it in the file, or the values stay as they are"
         if (unit := header_unit(table.units[index], str(table.path), remedy)) is not None:
+            own = self._as_dl(index, kind)
+            if unit in (u.K**2, u.mK**2) and self._has_plateau(own) and self._has_peak(own):
+                warn(
+                    f"{table.path} is taken at its word to be in {unit}, but its values look like "
+                    "the CMB's in uK^2: if they are, correct its unit"
+                )
             return 1.0, unit
-        reference = None if _LENSING.fullmatch(table.bare[index]) else self._reference(index)
+        reference = None if LENSING.fullmatch(table.bare[index]) else self._reference(index)
         shared = kind if reference in (None, index) else self.named_kind(reference or 0) or kind
         dl = np.full(self.ell.size, np.nan) if reference is None else self._as_dl(reference, shared)
         if "dimensionless" in self.comments:
@@ -245,6 +277,12 @@ class SpectrumTable(Multipoles):
                 return _T_CMB**2, u.uK**2
         if self._has_plateau(dl):
             return 1.0, u.uK**2
+        if table.is_arrays and self.named and self._has_plateau(dl * _T_CMB**2):
+            warn(
+                f"{table.path} looks dimensionless, as CLASS's and CAMB's spectra are by default, "
+                "so it is taken in units of (2.7255 K)^2; if not, multiply it out to uK^2"
+            )
+            return 1.0, u.Unit(_T_CMB * u.uK) ** 2
         if index not in self.named and (self.named or self.is_polarised(index)):
             return 1.0, None
         stated = set(map(parse_unit, _SQUARED_KELVIN.findall(_INSTRUCTION.sub("", table.preamble))))

@@ -12,6 +12,7 @@ from ..._base.frames import sky_coordinates
 from ..._base.types import DirectionLike, PathLike
 from ..._base.units import angles
 from .. import files
+from ..parts import locate_hdu
 from .columns import Columns, read_columns
 from .numbers import SEXAGESIMAL
 
@@ -116,7 +117,8 @@ def read_sources(path: PathLike, with_radii: bool) -> tuple[DirectionLike, u.Qua
     """Positions, as a SkyCoord or as (lon, lat) in the map's frame; and radii if wanted."""
     longitudes = [name for _, names, _ in _PAIRS for name in names]
     latitudes = [name for _, _, names in _PAIRS for name in names]
-    table = read_columns(path, (*latitudes, *_RADIUS), None, longitudes)
+    path, hdu, _ = locate_hdu(path)
+    table = read_columns(path, (*latitudes, *_RADIUS), hdu, longitudes)
     column = table.find(_RADIUS) if with_radii else None
     radii = None if column is None else _radii(table, column)
     for frame, *names in _PAIRS:

@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -19,6 +19,7 @@ from ..._base.errors import InputError
 from ..._base.types import PathLike
 from .. import files
 from ..files import Choice
+from ..parts import table_arrays
 from . import numbers
 from .headers import Vocabulary, bare_name
 from .text import decode, read_text
@@ -38,16 +39,18 @@ class Columns:
 
     path: PathLike
     names: list[str]
-    """Empty strings without a header."""
+    """They are empty strings without a header."""
     data: list[Array]
     units: list[str]
     preamble: str = ""
     lines: list[int] | None = None
     delimiter: str = ""
     header: dict[str, Any] = field(default_factory=dict)
-    """A FITS table's, over the primary's."""
+    """The keywords of a FITS table, over those of the primary HDU."""
     doubted: str = ""
     """A comment that may be the header, and is not taken for it."""
+    is_arrays: bool = False
+    """Whether these are NumPy's arrays, which carry no comments and no units."""
 
     @cached_property
     def bare(self) -> list[str]:
@@ -55,7 +58,12 @@ class Columns:
 
     def index(self, choice: int | str) -> int:
         if isinstance(choice, str) and choice not in self.names and bare_name(choice) in self.bare:
-            return self.bare.index(bare_name(choice))
+            return files.choose(self.bare, bare_name(choice), "column", self.path)
+        if self.delimiter and not any(self.names) and not str(choice).isdecimal():
+            raise InputError(
+                f"{self.path} has no column {choice!r}, as no line above its rows has a name for "
+                f"each of its {len(self.data)} columns: mend the header, or choose by number from 0"
+            )
         return files.choose(self.names, choice, "column", self.path)
 
     def find(self, candidates: Iterable[str]) -> int | None:
@@ -82,7 +90,7 @@ class Columns:
     def _decimal_mark(self, cells: list[str]) -> str:
         proven = numbers.decimal_marks(cells)
         if not proven:
-            others = (str(c) for column in self.data for c in column[:2000])
+            others = (str(c) for one in self.data if one.dtype.kind in "OU" for c in one[:2000])
             proven = numbers.decimal_marks(others)
         if len(proven) == 1:
             return proven.pop()
@@ -107,7 +115,8 @@ class Columns:
             return column.astype(float)
         cells = [str(cell) for cell in column]
         # Where commas may be decimal, even 1.234 needs a look at the rest of the file.
-        if self.delimiter in ("", ",") or not any("," in "".join(c[:2000]) for c in self.data):
+        texts = ("".join(other[:2000]) for other in self.data if other.dtype.kind in "OU")
+        if self.delimiter in ("", ",") or not any("," in text for text in texts):
             with suppress(ValueError):
                 if "_" not in "".join(cells):
                     return np.array(cells, float)
@@ -126,7 +135,8 @@ def _unit_in(name: str) -> str:
     return match[1] if match and match.start() and not match[1].isdecimal() else ""
 
 
-def _from_array(path: PathLike, array: Array) -> Columns:
+def from_array(path: PathLike, array: Array) -> Columns:
+    """Take an array's fields as columns, or else its longer axis."""
     if array.dtype.names:
         names = list(array.dtype.names)
         return Columns(path, names, [array[name] for name in names], [""] * len(names))
@@ -137,15 +147,28 @@ def _from_array(path: PathLike, array: Array) -> Columns:
     return Columns(path, [""] * len(data), data, [""] * len(data))
 
 
-def _from_fits(path: PathLike, hdu: Choice, vocabulary: Vocabulary) -> Columns:
-    def familiar(unit: Any) -> bool:
-        return files.is_table(unit) and any(map(vocabulary.knows, unit.columns.names))
+def _from_numpy(path: PathLike, choice: Choice, preferred: Collection[str]) -> Columns:
+    if choice is None and (names := table_arrays(path)):
+        data = [files.read_numpy(path, name) for name in names]
+        return Columns(path, names, data, [""] * len(names), is_arrays=True)
+    names = list(files.array_shapes(path))
+    if choice is None and (choice := next((n for n in preferred if n in names), None)):
+        files.announce_part(path, "array", choice, [name for name in names if name != choice])
+    return replace(from_array(path, files.read_numpy(path, choice)), is_arrays=True)
+
+
+def _from_fits(
+    path: PathLike, hdu: Choice, vocabulary: Vocabulary, preferred: Collection[str]
+) -> Columns:
+    def holds(names: Collection[str]) -> Callable[[Any], bool]:
+        return lambda unit: any(bare_name(name) in names for name in files.column_names(unit))
 
     with files.open_fits(path) as hdus:
-        unit = files.pick_hdu(hdus, hdu, path, familiar, files.is_table, lambda _: True)
+        tiers = map(holds, (preferred, vocabulary.names, vocabulary.axes))
+        unit = files.pick_hdu(hdus, hdu, path, *tiers, files.is_table, lambda _: True)
         data = files.load_hdu(unit, path)
         if not files.is_table(unit):
-            return _from_array(path, files.native(data))
+            return from_array(path, files.native(data))
         columns = [files.native(data[name]) for name in data.names]
         columns = [c.reshape(-1) if len(c) in (1, c.size) else c for c in columns]
         for i, column in enumerate(unit.columns):
@@ -195,16 +218,23 @@ def _from_astropy(path: PathLike, text: str, form: str, title: str) -> Columns:
 
 
 def read_columns(
-    path: PathLike, known: Collection[str], hdu: Choice = None, axes: Collection[str] = ()
+    path: PathLike,
+    known: Collection[str],
+    hdu: Choice = None,
+    axes: Collection[str] = (),
+    preferred: Collection[str] = (),
 ) -> Columns:
-    """`known` holds the bare column names that the caller understands, and `axes` those of the
-    column that the others depend on.
+    """Read a table in any format.
+
+    `known` holds the bare column names that the caller understands, and `axes` those of the column
+    that the others depend on. An HDU with a `preferred` column, or an array of that name, is taken
+    before the others.
     """
     kind, vocabulary = files.kind_of(path), Vocabulary(known, axes)
     if kind == "fits":
-        return _from_fits(path, hdu, vocabulary)
+        return _from_fits(path, hdu, vocabulary, preferred)
     if kind == "numpy":
-        return _from_array(path, files.read_numpy(path, hdu))
+        return _from_numpy(path, hdu, preferred)
     whole = decode(path)
     for form, title, mark in _FORMATS:
         if mark.match(whole[:100_000]):

@@ -28,7 +28,7 @@ class Vocabulary:
 
     names: Collection[str]
     axes: Collection[str] = ()
-    """Those of the column that the others depend on, such as l or time."""
+    """The names of the column that the others depend on, such as l or time."""
 
     def knows(self, name: str) -> bool:
         return bare_name(name) in self.names or self.is_axis(name)
@@ -54,6 +54,12 @@ def uncommented(line: str) -> str:
     return line[lead.end() :] if lead else line
 
 
+def _without_repeats(names: list[str], width: int) -> list[str]:
+    """Drop the names that are written twice, if the rows have no cells for them."""
+    distinct = list(dict.fromkeys(names))
+    return distinct if len(distinct) == width else names
+
+
 def from_words(words: list[str], width: int, vocabulary: Vocabulary) -> list[str]:
     """The names in a line that blanks divide, or none if it reads as a sentence."""
     names = [re.sub(r"^\[(.*)\]$", r"\1", word) for word in words]
@@ -61,7 +67,7 @@ def from_words(words: list[str], width: int, vocabulary: Vocabulary) -> list[str
         names = [name.rstrip(",") for name in names]
     if any(map(_PROSE.fullmatch, names)):
         return []
-    at = 0
+    names, at = _without_repeats(names, width), 0
     while at < len(names) - 1 and len(names) > width:  # a name of two words, such as "UT Date"
         if vocabulary.knows(names[at] + names[at + 1]):
             names[at : at + 2] = [f"{names[at]} {names[at + 1]}"]
@@ -76,17 +82,21 @@ def from_cells(cells: list[str], row: str, width: int) -> list[str]:
     """The names in a line that a delimiter divides. `row` is the first line of data."""
     while len(cells) > width and not cells[-1]:
         cells = cells[:-1]
+    spare = len(re.findall(r"[,;|\t](?=[,;|\s]*$)", row))  # the row's empty cells, at its end
+    if width - spare <= len(cells) < width:
+        return cells + [""] * (width - len(cells))
     if len(cells) != width - 1:
-        return cells
-    # R heads its quoted row names with nothing; else the rows end with a delimiter.
+        return _without_repeats(cells, width)
+    # R heads its quoted row names with nothing; else the last column has no name.
     return ["", *cells] if row.startswith('"') and row[-1] not in ',;|\t"' else [*cells, ""]
 
 
 def is_header(names: list[str], width: int) -> bool:
-    filled = sum(map(bool, names))
-    return (
-        len(names) == width and 2 * filled > width - (width == 2) and not all(map(is_value, names))
-    )
+    """Tell whether some cells name most columns, apart from any empty ones at their end."""
+    filled = [i for i, name in enumerate(names) if name]
+    span = filled[-1] + 1 if len(filled) > 1 else width
+    is_dense = 2 * len(filled) > span - (span == 2)
+    return len(names) == width and is_dense and not all(is_value(names[i]) for i in filled)
 
 
 def _notes(above: list[Line]) -> Iterator[tuple[int, str]]:

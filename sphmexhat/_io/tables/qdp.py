@@ -32,14 +32,20 @@ def data_lines(lines: list[Line], vocabulary: Vocabulary) -> tuple[list[Line], l
         if word and not vocabulary.is_axis(word[1]) and not is_value(word[1]):
             commands.append(line)
         else:
-            kept.append((number, line))
+            kept.append((number, re.sub(r"^([^#!]*[^#!\s])\s*!.*", r"\1", line)))
     return kept, commands
 
 
-def error_widths(preamble: str) -> tuple[dict[int, int], bool]:
-    """How many error columns follow each vector, counted from 1; and if a comment says so.
+def has_sets(preamble: str) -> bool:
+    """Tell whether rows of NO part data sets. They need SKIP for that, which a script may hold."""
+    return bool(re.search(r"^\s*(?:SK(?:IP?)?\s+[SD]|SK(?:IP?)?\s+ON|@)", preamble, re.I | re.M))
 
-    A READ command in a comment counts only when there is no other.
+
+def vectors(preamble: str, count: int) -> tuple[dict[int, list[int]], bool]:
+    """Give the error columns of each column of values, and tell whether only a comment says so.
+
+    A READ command in a comment counts only when there is no other. Without any, or if they ask for
+    more than `count` columns for time and flux, the result is empty.
     """
     commands = _READ.findall(preamble)
     live = [words for mark, words in commands if not mark]
@@ -49,4 +55,8 @@ def error_widths(preamble: str) -> tuple[dict[int, int], bool]:
             widths[int(word)] = width
         else:
             width = 1 if word.startswith("S") else 2
-    return widths, not live
+    found: dict[int, list[int]] = {}
+    start = 0
+    while widths and (end := start + 1 + widths.get(len(found) + 1, 0)) <= count:
+        found[start], start = list(range(start + 1, end)), end
+    return (found if len(found) > 1 else {}), not live

@@ -22,9 +22,14 @@ _MARKS = (
 _DELIMITERS = (";", "\t", "|", ",", " ")
 _COMMENT = re.compile(r"""\s*"?(?:#(?!N/A)|[!%\\]|//|(?:SKIP|LABEL|LA|sep)[ =])""", re.I)
 _BLOCK_END = re.compile(r"\s*NO([\s,]+NO)*\s*", re.I)  # between the data sets of a QDP file
-_WORD = re.compile(r'"[^"]*"|\d{4}-\d\d-\d\d \d\d?:\S+|\S+(?: ?[(\[][^)\]]*[)\]])?')
+_WORD = re.compile(r'"[^"]*"|\d{4}-\d\d-\d\d \d\d?:\S+|\S+(?: ?[(\[][^)\]]*[)\]](?![^\s,]))?')
 _SUMMARIES = ("total", "totals", "sum", "mean", "average")
 _SAMPLE = 200
+# A right ascension and a declination in six cells. A sign or a decimal point shows where they part.
+_SPACED_POSITION = re.compile(
+    r"(?<!\S)(\d\d?) +(\d\d) +(\d\d\.\d*|\d\d(?=[ \t]+[+\u2212-]))"
+    r"([ \t]+[+\u2212-]?\d\d?) +(\d\d) +(\d\d(?:\.\d*)?)(?!\S)"
+)
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,8 @@ def _split(line: str, delimiter: str) -> list[str]:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     else:
         cells = line.split(delimiter)
+    if (noted := re.match(r"\s*(\S+)\s+[#!]", cells[-1])) and is_value(noted[1]):
+        cells[-1] = noted[1]
     return [cell.strip().strip("\u200b") for cell in cells]
 
 
@@ -97,7 +104,7 @@ def _layout(sample: list[str]) -> tuple[str, int, list[int]]:
         # A delimiter that parts two columns of values, and all values, beats blanks inside names.
         parted = (cell.split() for cells in split for cell in cells if not _is_spaced_angle(cell))
         lumped = any(len(words) > 1 and all(map(is_value, words)) for words in parted)
-        clean = delimiter in ";\t|" and len(valued) > 1 and not lumped
+        clean = delimiter != " " and len(valued) > 1 and not lumped
         even = 2 * len(rows) > len(sample) and not (delimiter == "\t" and ragged)
         found.append(
             ((clean and even, count, delimiter == "\t", -width), (delimiter, width, valued))
@@ -113,7 +120,9 @@ def _header(
     doubted = ""
     for number, line in above:
         text = headers.uncommented(line)
-        readings = [headers.from_words(_split(text.replace("|", " "), " "), width, vocabulary)]
+        readings = [
+            headers.from_words(_split(text.replace("|", " ").rstrip(",; "), " "), width, vocabulary)
+        ]
         if delimiter != " ":
             readings.insert(0, headers.from_cells(_split(text, delimiter), row.strip(" "), width))
         names = next((names for names in readings if headers.is_header(names, width)), None)
@@ -129,8 +138,7 @@ def _header(
     return best[1], best[2], "" if best[2] else doubted
 
 
-def read_text(path: PathLike, text: str, vocabulary: Vocabulary) -> Text:
-    """The table in a file's `text`. `vocabulary` shows which line is the header."""
+def _table(path: PathLike, text: str, vocabulary: Vocabulary) -> Text:
     everything = list(enumerate(re.split(r"\r\n|\r|\n", text), 1))
     everything = [(n, line) for n, line in everything if re.search(r'[^\s,;|"]', line)]
     commands: list[str] = []
@@ -180,3 +188,15 @@ def read_text(path: PathLike, text: str, vocabulary: Vocabulary) -> Text:
         blocks.append(block)
     preamble = "\n".join(commands + [line for n, line in above])
     return Text(names, rows, lines, blocks, preamble, delimiter, doubted)
+
+
+def read_text(path: PathLike, text: str, vocabulary: Vocabulary) -> Text:
+    """Find the table in a file's `text`. `vocabulary` shows which line is the header.
+
+    An angle such as 05 12 30.1 is one cell if the header has a name for it only then.
+    """
+    table = _table(path, text, vocabulary)
+    if table.names or table.delimiter != " ":
+        return table
+    joined, count = _SPACED_POSITION.subn(r"\1:\2:\3\4:\5:\6", text)
+    return second if count and (second := _table(path, joined, vocabulary)).names else table

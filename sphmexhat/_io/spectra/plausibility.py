@@ -1,0 +1,84 @@
+"""Signs that a theory's spectra are in the wrong order, or start at the wrong multipole."""
+
+from collections.abc import Mapping
+from functools import cache
+
+import numpy as np
+
+from ..._base.arrays import Array
+from ..._base.errors import InputError, warn
+from .reading import planck_cl
+from .spectrum_tables import negative_share
+
+_PLATEAU = 20  # multipoles, over which the CMB's shape hardly depends on the cosmology
+_OFTEN = 0.1
+_OTHER_ORDERS: dict[int, dict[str, tuple[str, ...]]] = {
+    4: {"synfast": ("TT", "TE", "EE", "BB"), "CLASS": ("TT", "EE", "TE", "BB")},
+    6: {"synfast": ("TT", "TE", "TB", "EE", "EB", "BB")},
+}
+
+_best_fit = cache(planck_cl)
+
+
+def check_start(cl: Array) -> None:
+    """Warn if a C_l has the CMB's quadrupole at index 0 or 1."""
+    if cl.size < _PLATEAU + 2 or not (cl[1 : _PLATEAU + 2] > 0).all():
+        return
+    misfits = {
+        first: np.std(np.log(cl[2 - first :][:_PLATEAU] / _best_fit("TT")[2:][:_PLATEAU]))
+        for first in range(3 if cl[0] > 0 else 2)
+    }
+    first = min(misfits, key=misfits.__getitem__)
+    if first and misfits[first] < min(0.1, misfits[0] / 2):
+        warn(
+            f"the theory looks like the CMB's from l = {first}, but an array is taken from l = 0: "
+            f"if so, give numpy.r_[{'0, ' * first}cl]"
+        )
+
+
+def _is_like_te(cl: Array, tt: Array) -> bool:
+    """Tell whether a spectrum is to TT as the CMB's TE is, within a half at most multipoles."""
+    size = min(cl.size, _best_fit("TT").size)
+    expected = tt[2:size] * _best_fit("TE")[2:size] / _best_fit("TT")[2:size]
+    return size > 10 and np.mean(np.abs(cl[2:size] - expected) < np.abs(expected) / 2) > 0.6
+
+
+def disorder(spectra: Mapping[str, Array]) -> str | None:
+    """Say what shows that some C_l from l = 0, of one length, are not what they are named."""
+    for name in (name for name in ("TT", "EE", "BB") if name in spectra):
+        cl = spectra[name][2:]
+        if negative_share(cl * np.arange(2, cl.size + 2.0) ** 2) > _OFTEN:
+            return f"its {name} is often negative, as no auto-spectrum is"
+        if name != "TT" and "TT" in spectra and _is_like_te(spectra[name], spectra["TT"]):
+            return f"its {name} looks like the CMB's TE"
+    for name in ("TE", "EB", "TB"):
+        if {name, name[0] * 2, name[1] * 2} <= spectra.keys():
+            cross, first, second = (spectra[x][2:] for x in (name, name[0] * 2, name[1] * 2))
+            if np.sum(cross**2 > 1.1 * first * second) > _OFTEN * cross.size:
+                return f"its {name}^2 exceeds {name[0] * 2} {name[1] * 2}, which no sky can have"
+    return None
+
+
+def check_rows(spectra: Mapping[str, Array]) -> None:
+    """Refuse rows whose values contradict their order, and announce it if they allow another.
+
+    Another order counts only if it leaves B no stronger than E, as on every known sky.
+    """
+    start = f"the theory's rows are taken as {', '.join(spectra)}"
+    others = _OTHER_ORDERS.get(len(spectra), {})
+    if sign := disorder(spectra):
+        listing = "".join(f". {code}'s is {', '.join(order)}" for code, order in others.items())
+        raise InputError(
+            f"{start}, but {sign}: reorder them, or name them in a dictionary{listing}"
+        )
+    if not others or _is_like_te(spectra["TE"], spectra["TT"]):
+        return
+    for code, order in others.items():
+        other = dict(zip(order, spectra.values(), strict=True))
+        differs = any(not np.array_equal(other[name], spectra[name]) for name in order)
+        if differs and disorder(other) is None and np.mean(other["BB"] > other["EE"]) < _OFTEN:
+            warn(
+                f"{start}, but their values would suit {code}'s {', '.join(order)} as well: give a "
+                "dictionary by name to say which"
+            )
+            return
