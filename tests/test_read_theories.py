@@ -64,11 +64,12 @@ def test_a_scalar_map_takes_the_tt_of_a_dictionary(sky, cl):
     assert found.theory == smh.sky_spectrum(sky, sigma="4deg", theory=cl).theory
 
 
-@pytest.mark.parametrize("size", [40, 300])
 @pytest.mark.parametrize("order", ["TT EE TE BB", "TT TE EE BB"])
-def test_rows_in_another_order_are_refused(predict, order, size):
+def test_rows_in_another_order_are_refused(predict, order):
     with pytest.raises(smh.InputError, match="rows are taken as TT, EE, BB, TE, but"):
-        predict([CL[name][:size] for name in order.split()])
+        predict([CL[name] for name in order.split()])
+    with pytest.warns(smh.SphmexhatWarning, match="looks like the CMB's TE"):
+        predict([CL[name][:40] for name in order.split()])  # where TE is not yet negative
 
 
 def test_spectra_that_no_sky_has_or_whose_order_is_open(predict):

@@ -37,7 +37,7 @@ def require_room(nside: int, bytes_per_pixel: float) -> None:
 
 
 def pixel_size(nside: int) -> float:
-    """In radians."""
+    """Give a pixel's side in radians."""
     return math.sqrt(math.pi / 3) / nside
 
 

@@ -32,7 +32,7 @@ class Samples:
         return np.array(self.filled(np.nan), dtype, copy=copy)
 
     def to(self, unit: Unit | None, name: str) -> Self:
-        """In `unit`, which is taken as a statement if the values have none."""
+        """Convert to `unit`, which is taken as a statement if the values have none."""
         if unit is None:
             return self
         scale = factor(self.unit, unit, name)
@@ -62,7 +62,7 @@ def _has_unseen_digits(values: Any) -> Array:
 
 
 def _may_hold_unseen(low: float, high: float) -> bool:
-    """From the extremes of the values alone, so that ordinary data cost no further pass."""
+    """Judge by the extremes of the values alone, so that ordinary data cost no further pass."""
     if max(-low, high) > _HUGE or 0 < _HUGE * high < -low:
         return True
     return bool(_has_unseen_digits([low, high]).any())
@@ -103,7 +103,7 @@ def _find_gaps(values: Array, name: str) -> Array | None:
 
 
 def as_samples(data: Any, name: str) -> Samples:
-    """From an array, a masked array or a Quantity."""
+    """Take the values of an array, a masked array or a Quantity."""
     if isinstance(data, Samples):
         return data
     unit = getattr(data, "unit", None)

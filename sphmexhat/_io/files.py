@@ -167,7 +167,7 @@ def native(data: Any) -> Array:
 
 
 def nulls(column: fits.Column, values: Array) -> Array:
-    """Where a column holds its TNULL, which is the value as stored, before TSCAL and TZERO."""
+    """Find a column's TNULL, which is the value as stored, before TSCAL and TZERO."""
     if not isinstance(column.null, int) or values.dtype.kind not in "iuf":
         return np.zeros(values.shape, bool)
     null = column.null * (column.bscale or 1) + (column.bzero or 0)

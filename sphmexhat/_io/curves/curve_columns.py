@@ -66,7 +66,7 @@ def _value_columns(table: Columns, mission: Mission, magnitudes: bool) -> list[i
 
 
 def _error_columns(table: Columns, flux: int, values: list[int], mission: Mission) -> list[int]:
-    """By a name that goes with the flux's; else a plain "error" that is no other column's."""
+    """Find the errors by a name that goes with the flux's, or as an "error" of no other column."""
     name = table.bare[flux]
     for sides in _PAIRS:
         if len(pair := _present(table, tuple(name + side for side in sides))) == 2:

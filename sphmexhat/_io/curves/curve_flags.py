@@ -80,7 +80,7 @@ def undetected(table: Columns) -> Array:
 
 
 def _nines(values: Array) -> Array:
-    """Where the values are 99.99, -999 or the like, to the precision of float32."""
+    """Find the values that are 99.99, -999 or the like, to the precision of float32."""
     sizes = np.abs(np.nan_to_num(values, posinf=0, neginf=0))
     near = np.unique(
         values[(sizes > 8.9) & (sizes / 10 ** np.floor(np.log10(sizes + 1e-30)) > 8.9)]

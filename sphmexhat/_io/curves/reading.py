@@ -306,7 +306,7 @@ def read_light_curves(
     pool: bool = False,
     keep_flagged: bool = False,
 ) -> Mapping[str, LightCurve]:
-    """Like `read_light_curve`, but one curve for each value of some columns, joined by "/".
+    """Read one curve for each value of some columns, joined by "/", as `read_light_curve` does.
 
     A curve is parsed when it is looked up, so a bad one does not spoil the others.
     """

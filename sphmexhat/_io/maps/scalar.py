@@ -268,7 +268,7 @@ def read_mask(
     nside: int | None = None,
     frame: str | None = None,
 ) -> SkyMap:
-    """Like `read_map`, but it prefers a mask column and regrades conservatively.
+    """Read a mask as `read_map` would, but prefer a mask column and regrade conservatively.
 
     A MOC or a sparse file is read straight at a lower `nside`, however fine its own pixels are.
     """

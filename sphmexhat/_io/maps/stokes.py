@@ -58,7 +58,7 @@ def named_stokes(given: list[str]) -> dict[str, int]:
 
 
 def _columns(file: MapFile, path: PathLike) -> dict[str, int]:
-    """Where one file holds Q, U and perhaps I."""
+    """Find where one file holds Q, U and perhaps I."""
     if {"Q", "U"} <= (named := named_stokes(file.names)).keys():
         return named
     upper = [spelled(name) for name in file.names]
@@ -215,7 +215,7 @@ def read_stokes(
 def read_pol_mask(
     path: PathLike, *, fallback_nest: bool | None = None, wanted_nside: int | None = None
 ) -> SkyMap:
-    """Like `read_mask`, but it prefers a column meant for polarisation."""
+    """Read a mask, preferring a column meant for polarisation."""
     request = Request(
         path,
         True,

@@ -74,7 +74,7 @@ class Multipoles:
 
 
 def _multipole_column(table: Columns, search: int) -> int | None:
-    """By name; else the first of `search` columns that climbs by about one or more a row."""
+    """Find l by name, or as the first of `search` columns that climbs by one or more a row."""
     if (named := table.find(ELL)) is not None:
         return named
     for index in range(search) if len(table.data) > 1 else ():

@@ -1,7 +1,6 @@
 """Signs that a theory's spectra are in the wrong order, or start at the wrong multipole."""
 
 from collections.abc import Mapping
-from functools import cache
 
 import numpy as np
 
@@ -17,15 +16,13 @@ _OTHER_ORDERS: dict[int, dict[str, tuple[str, ...]]] = {
     6: {"synfast": ("TT", "TE", "TB", "EE", "EB", "BB")},
 }
 
-_best_fit = cache(planck_cl)
-
 
 def check_start(cl: Array) -> None:
     """Warn if a C_l has the CMB's quadrupole at index 0 or 1."""
     if cl.size < _PLATEAU + 2 or not (cl[1 : _PLATEAU + 2] > 0).all():
         return
     misfits = {
-        first: np.std(np.log(cl[2 - first :][:_PLATEAU] / _best_fit("TT")[2:][:_PLATEAU]))
+        first: np.std(np.log(cl[2 - first :][:_PLATEAU] / planck_cl("TT")[2:][:_PLATEAU]))
         for first in range(3 if cl[0] > 0 else 2)
     }
     first = min(misfits, key=misfits.__getitem__)
@@ -38,8 +35,8 @@ def check_start(cl: Array) -> None:
 
 def _is_like_te(cl: Array, tt: Array) -> bool:
     """Tell whether a spectrum is to TT as the CMB's TE is, within a half at most multipoles."""
-    size = min(cl.size, _best_fit("TT").size)
-    expected = tt[2:size] * _best_fit("TE")[2:size] / _best_fit("TT")[2:size]
+    size = min(cl.size, planck_cl("TT").size)
+    expected = tt[2:size] * planck_cl("TE")[2:size] / planck_cl("TT")[2:size]
     return size > 10 and np.mean(np.abs(cl[2:size] - expected) < np.abs(expected) / 2) > 0.6
 
 
@@ -49,8 +46,6 @@ def disorder(spectra: Mapping[str, Array]) -> str | None:
         cl = spectra[name][2:]
         if negative_share(cl * np.arange(2, cl.size + 2.0) ** 2) > _OFTEN:
             return f"its {name} is often negative, as no auto-spectrum is"
-        if name != "TT" and "TT" in spectra and _is_like_te(spectra[name], spectra["TT"]):
-            return f"its {name} looks like the CMB's TE"
     for name in ("TE", "EB", "TB"):
         if {name, name[0] * 2, name[1] * 2} <= spectra.keys():
             cross, first, second = (spectra[x][2:] for x in (name, name[0] * 2, name[1] * 2))
@@ -72,6 +67,9 @@ def check_rows(spectra: Mapping[str, Array]) -> None:
             f"{start}, but {sign}: reorder them, or name them in a dictionary{listing}"
         )
     if not others or _is_like_te(spectra["TE"], spectra["TT"]):
+        return
+    if like := [name for name in ("EE", "BB") if _is_like_te(spectra[name], spectra["TT"])]:
+        warn(f"{start}, but its {like[0]} looks like the CMB's TE: give a dictionary by name")
         return
     for code, order in others.items():
         other = dict(zip(order, spectra.values(), strict=True))

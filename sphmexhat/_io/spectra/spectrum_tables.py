@@ -128,7 +128,7 @@ class SpectrumTable(Multipoles):
         return float(np.median(np.abs(self.values(index)[self.ell >= 2])))
 
     def _is_eb(self, index: int, other: int) -> bool:
-        """Of EB and TB, the former is the smaller, as E is than T."""
+        """Tell EB from TB: it is the smaller, as E is than T."""
         return self._size(index) < self._size(other)
 
     def _are_exchanged(self, found: dict[str, int]) -> bool:

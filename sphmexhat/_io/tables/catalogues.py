@@ -70,7 +70,7 @@ def _sexagesimal(table: Columns, index: int, unit: str) -> Array | None:
 
 
 def _in_parts(table: Columns, index: int, whole: Array) -> Array:
-    """With its minutes, seconds and sign, where they have columns: RAh RAm RAs, DE- DEd DEm DEs."""
+    """Add the minutes, seconds and sign that have columns: RAh RAm RAs, DE- DEd DEm DEs."""
     stem = table.bare[index][:-1]
     if stem + "m" not in table.bare or table.bare[index] not in ("rah", "ded", "decd"):
         return whole

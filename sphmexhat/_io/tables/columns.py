@@ -182,7 +182,7 @@ def _from_fits(
 
 
 def _keywords(header: Any) -> dict[str, Any]:
-    """Those that can be parsed: one faulty card does not spoil a table."""
+    """Give the keywords that can be parsed: one faulty card does not spoil a table."""
     found = {}
     for card in header.cards:
         with suppress(VerifyError):

@@ -47,7 +47,7 @@ class Text:
 
 
 def decode(path: PathLike) -> str:
-    """By the byte-order mark; else as UTF-16 or UTF-8 if it is that; else as Windows-1252."""
+    """Decode by the byte-order mark; else as UTF-16 or UTF-8 if it is; else as Windows-1252."""
     with reading(path, "a text file"), opened(path) as file:
         raw = file.read()
         encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
