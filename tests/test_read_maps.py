@@ -223,6 +223,7 @@ def test_a_mask_beside_a_column_of_zeros(table):
     with pytest.warns(smh.SphmexhatWarning, match="N_OBS is read as the mask"):
         found = smh.read_mask(table({"TEMPERATURE": 0 * VALUES, "N_OBS": 1.0 * (VALUES > 9)}))
     assert_array_equal(found, VALUES > 9)
+    assert not smh.read_mask(table({"I_STOKES": VALUES, "TMASK": 0 * VALUES})).values.any()
 
 
 def test_a_whole_map_that_is_labelled_explicit(table):

@@ -66,6 +66,9 @@ def test_parts_of_arrays_and_text(tmp_path):
     for given in (path, [f"{path}[{name}]" for name in "iqu"]):
         found = read_stokes(given, nest=False)
         assert_array_equal([found.i, found.q, found.u], IQU)
+    np.savez(path, **BEAMS, lmax=200, covariance=np.eye(201))
+    with pytest.warns(smh.SphmexhatWarning, match="column BEAM_30 is taken"):
+        assert_array_equal(smh.read_beam(path), BEAMS["BEAM_30"])
     (path := tmp_path / "curve.csv").write_text("time,a,b\n1,2,3\n2,4,5\n")
     assert_array_equal(smh.read_light_curve(f"{path}[b]", error=False).flux, [3, 5])
 

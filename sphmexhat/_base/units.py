@@ -152,8 +152,8 @@ def factor(have: Unit | None, want: Unit | None, name: str) -> float:
                 "Multiply the values by it yourself, and give them in one of the two"
             )
         raise InputError(
-            f"{name} is in {have or 'no unit'}, which does not convert to {want or 'no unit'}: "
-            f"{remedy}"
+            f"{name} is in {str(have) or 'no unit'}, which does not convert to "
+            f"{str(want) or 'a dimensionless number'}: {remedy}"
         ) from None
 
 

@@ -20,10 +20,9 @@ class Place(NamedTuple):
 
 def table_arrays(path: PathLike) -> list[str]:
     """Name the arrays of a .npz file that form a table: its longest flat ones, if several."""
-    shapes = files.array_shapes(path)
-    longest = max(shapes.values(), key=lambda shape: (len(shape), shape), default=())
-    names = [name for name, shape in shapes.items() if shape == longest]
-    return names if len(longest) == 1 and len(names) > 1 else []
+    flat = {name: shape for name, shape in files.array_shapes(path).items() if len(shape) == 1}
+    names = [name for name, shape in flat.items() if shape == max(flat.values())]
+    return names if len(names) > 1 else []
 
 
 def _is_hdu(path: PathLike, part: str, is_table: bool) -> bool:

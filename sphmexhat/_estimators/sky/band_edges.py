@@ -18,8 +18,6 @@ _VANISHED_BEAM = 1e-5
 
 def _as_numbers(bands: Any) -> Array:
     """Give a width or a list of edges, from those, a file or a table of first and last l."""
-    if isinstance(bands, list) and len(bands) == 1:  # as the command line gives a path
-        bands = bands[0]
     if is_path(bands):
         return read_bands(bands)
     given = as_samples(bands, "bands").filled(np.nan).astype(float)

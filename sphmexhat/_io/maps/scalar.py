@@ -62,6 +62,8 @@ def _column(request: Request, file: MapFile) -> int | None:
     column = request.value_column(file.names, file.index)
     if column is None or request.column is not None or not request.is_mask:
         return column
+    if "MASK" in file.names[column].upper():
+        return column
     order = [column, *(i for i in range(len(file.names)) if i not in (column, file.index))]
     filled = next((i for i in order if len(order) == 1 or np.count_nonzero(file.listed(i))), column)
     if filled != column:
