@@ -23,6 +23,11 @@ if TYPE_CHECKING:
         series_spectrum as series_spectrum,
     )
     from ._estimators.series.groups import series_spectra as series_spectra
+    from ._estimators.sky.cross import (
+        CrossEstimator as CrossEstimator,
+        Field as Field,
+        cross_spectra as cross_spectra,
+    )
     from ._estimators.sky.polarised import PolEstimator as PolEstimator, pol_spectra as pol_spectra
     from ._estimators.sky.scalar import (
         SkyEstimator as SkyEstimator,
@@ -38,6 +43,7 @@ if TYPE_CHECKING:
     from ._io.maps import read_map as read_map, read_mask as read_mask
     from ._io.spectra import planck_cl as planck_cl, read_beam as read_beam, read_cl as read_cl
     from ._results.collection import Spectra as Spectra
+    from ._results.cross import CrossSpectra as CrossSpectra
     from ._results.fit import Fit as Fit
     from ._results.hemispheres import Hemispheres as Hemispheres
     from ._results.local_variance import LocalVariance as LocalVariance
@@ -69,6 +75,8 @@ _MODULES = {
     "_estimators.series.groups": ("series_spectra",),
     "_estimators.sky.polarised": ("PolEstimator", "pol_spectra"),
     "_results.polarisation": ("PolSimulation", "PolSpectra"),
+    "_estimators.sky.cross": ("CrossEstimator", "Field", "cross_spectra"),
+    "_results.cross": ("CrossSpectra",),
     "_results.reading": ("read_result",),
     "_results.simulation": ("Simulation",),
     "_studies.anafast": ("compare_anafast",),

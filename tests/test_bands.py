@@ -121,13 +121,14 @@ def test_each_band_is_the_quadratic_form_of_its_gradient(rng, stokes, cross):
     est = smh.PolEstimator(mask, **options) if stokes else smh.SkyEstimator(mask, **options)
     maps = rng.standard_normal((1 + cross, *[3] * bool(stokes), 3072))
     samples = est.pipeline.load_maps(*maps)
-    statistic, fields = est.pipeline.statistic(cross), est.pipeline.prepare(samples)
+    pipeline = est.pipeline.for_data(samples)
+    statistic, fields = pipeline.statistic, pipeline.prepare(samples)
 
     def form(row, gradient, factor):
         pairs = zip(gradient, samples, strict=True)
         return factor * sum(np.vdot(g, x.values).real for g, x in pairs if g is not None)
 
-    products = statistic.products(statistic.moments(fields))
+    products = statistic.flat(statistic.moments(fields))
     found = statistic.gradients(fields, np.arange(products.size), form)
     assert_allclose(list(found.values()), products, rtol=1e-6)
 
@@ -143,7 +144,7 @@ def test_simulations_fits_and_anafast(cl, sky, mask, est):
         abs(fit.parameters[0] - 0.5) < 3.5 * fit.errors[0]
         and fit.dof == spectrum.reliable.sum() - 1
     )
-    assert_array_equal(est.debias(spectrum).cl, spectrum.cl)
+    assert_allclose(est.debias(spectrum, cl).cl, spectrum.cl * spectrum.theory / spectrum.expected)
     both = smh.compare_anafast(sky, mask, bands=10, pixwin=False)
     plain = hp.anafast((sky - sky[mask].mean()) * mask) / mask.mean()
     assert_allclose(both.anafast * both.dl / both.cl, mean_dl(plain, both.edges))

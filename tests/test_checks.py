@@ -81,9 +81,9 @@ def test_only_another_unit_or_a_dl_is_refused(cl, smooth):
     found, model = est(smooth), est.pipeline.model(cl)
     for wrong in (model * 1e12, to_dl(model)):
         with pytest.raises(smh.InputError, match="times the theory"):
-            check_theory(est.pipeline, False, found.cl, found.error, wrong, refuse=True)
+            check_theory(est.pipeline, found.cl, found.error, wrong, refuse=True)
     with pytest.warns(smh.SphmexhatWarning, match="simulations rest: a beam"):
-        assert check_theory(est.pipeline, False, found.cl, found.error, model, refuse=True)
+        assert check_theory(est.pipeline, found.cl, found.error, model, refuse=True).is_usable
 
 
 def test_a_map_that_was_masked_beforehand_is_noticed(smooth, rng):

@@ -136,7 +136,7 @@ def test_windows_are_sums_over_harmonics():
         )
         direct = direct + flat(est(hp.alm2map(alm, 8)[1:]))
     found = np.concatenate([windows[name]["EE"][:, ell] for name in ("EE", "BB", "EB")])
-    error = est.pipeline.statistic().window_error(np.eye(72)[ell])
+    error = est.pipeline.statistic.window_error(np.eye(72)[ell].reshape(3, -1))
     assert (np.abs(found - direct) < 4 * error).all() and found[2] > 5 * error[2]
     assert_allclose(windows["EE"]["BB"], windows["BB"]["EE"])
 

@@ -28,7 +28,13 @@ def test_results_are_those_of_the_release(part):
     ):
         assert found.keys() == pinned.keys()
         for name, values in found.items():
-            assert_allclose(np.array(values, float), pinned[name], rtol, 1e-14, err_msg=name)
+            values, then = np.array(values, float), np.array(pinned[name], float)
+            if name == "cross theory":
+                # The release's errors took both maps to have the theory's power, whatever their
+                # units. Ours rest on each map's own, which about 100 modes give to 10%.
+                assert_allclose(values[2], then[2], 0.1)
+                values[2] = then[2]
+            assert_allclose(values, then, rtol, 1e-14, err_msg=name)
 
 
 def test_every_name_and_argument_is_still_there():

@@ -98,7 +98,8 @@ def test_what_the_release_wrote_is_debiased_and_fitted(file):
     est = released_2.est(pinned["estimator"])
     model = released_2.CLS if name.startswith("pol") else released_2.CL
     fit, (amplitude, error) = est.fit(saved, model), pinned["amplitude"]
-    assert_within(fit.parameters[0], amplitude, 0.5 * error)
+    # The release weighted a cross-spectrum by errors that were not its own.
+    assert_within(fit.parameters[0], amplitude, (1 if "cross" in name else 0.5) * error)
     assert_errors(fit.errors[0], error, error_factor(name))
     if "debiased" in pinned:
         found, (power, error) = est.debias(saved, model), pinned["debiased"]
@@ -111,18 +112,14 @@ def test_what_the_release_wrote_is_debiased_and_fitted(file):
 def test_a_checkpoint_of_the_release_resumes(name, tmp_path):
     path = Path(shutil.copy(FOLDER / f"checkpoint-{name}.json", tmp_path))
     pinned, before = PINS["runs"][name], path.read_bytes()
-    try:
-        found = released_2.RUNS[name](pinned["count"], checkpoint=path)
-    except smh.InputError as error:
-        # If bands are corrected, their old rows are better refused than mixed with new ones.
-        assert "bands" in name and "other settings" in str(error) and path.read_bytes() == before
-        return
+    found = released_2.RUNS[name](pinned["count"], checkpoint=path)
     if "error" not in pinned:
         assert_repeats(found.simulated, pinned["rows"], name)
     else:
         allowed = (0.5 if "bands" in name else 1e-6) * np.array(pinned["error"])
         assert_within(getattr(found, "joint", found).power, pinned["rows"], allowed)
-    assert path.read_bytes() == before  # so nothing was done again
+    # Nothing is done again, but for the simulated bands that the release kept uncalibrated.
+    assert (path.read_bytes() == before) != (name == "bands-simulation")
     released_2.RUNS[name](pinned["count"] + 1, checkpoint=path)
     assert len(path.read_bytes()) > len(before)
 

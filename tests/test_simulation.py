@@ -183,7 +183,7 @@ def test_a_checkpoint_is_used_and_guards_its_settings(cl, mask, est, tmp_path, m
     ]:
         with pytest.raises(ValueError, match=f"other settings.*{words}"):
             changed()
-    monkeypatch.setattr("sphmexhat._estimators.simulate.Observation.fields", None)
+    monkeypatch.setattr("sphmexhat._estimators.analysis.simulate.Observation.fields", None)
     assert_array_equal(est.simulate(cl, 2, checkpoint=path).power, first[:2])
     assert path.read_bytes() == before
 

@@ -32,6 +32,11 @@ def dot(first: Array, *others: Array) -> float:
     return total
 
 
+def inner(a: Array, b: Array) -> float:
+    """`dot` of two real fields; or of two complex ones, whose parts count as separate samples."""
+    return dot(*(np.ascontiguousarray(x).view(x.real.dtype) for x in (a, b)))
+
+
 def ratio(top: Any, bottom: Any, otherwise: float = np.nan) -> Array:
     """`top / bottom`, with `otherwise` wherever `bottom` is not positive."""
     top, bottom = np.broadcast_arrays(top, bottom)

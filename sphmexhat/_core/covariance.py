@@ -21,32 +21,36 @@ def mode_overlap(passed: Array, multiplicity: Array, volume: Array) -> Array:
     return ratio(overlap + overlap.T, np.sqrt(np.outer(volume, volume)))
 
 
-def relative_covariance(geometry: Geometry, observed: Array) -> Array:
+def relative_covariance(geometry: Geometry, observed: Array, volume: Array | None = None) -> Array:
     """[scale, scale]: the `mode_overlap` of one field that has this spectrum [mode]."""
     passed = geometry.response * np.maximum(observed, 0)
-    return mode_overlap(passed, geometry.multiplicity, geometry.volume)
+    return mode_overlap(
+        passed, geometry.multiplicity, geometry.volume if volume is None else volume
+    )
 
 
-def enough_modes(geometry: Geometry) -> Array:
+def enough_modes(geometry: Geometry, volume: Array | None = None) -> Array:
     """[scale]: whether the footprint holds enough modes for the scale to mean something."""
-    variance = relative_covariance(geometry, np.ones(geometry.modes.size)).diagonal()
+    variance = relative_covariance(geometry, np.ones(geometry.modes.size), volume).diagonal()
     return variance <= 2 / LEAST_MODES
 
 
 def counted_covariance(
-    components: Components, overlap: Array, moments: Array, noise: NoiseMoments
+    components: Components, overlap: Array, moments: Array, noise: NoiseMoments, shared: Array
 ) -> Array:
     """[pair and row, pair and row]: the covariance of the means of products, by Wick's theorem.
 
     `overlap` is the `mode_overlap` of those means. `moments` [output, output, row] include noise.
+    `shared` [pair, pair] is 1 for two means over the same samples, and 0 if they share none.
     """
     root = np.sqrt(np.abs(autos(moments) + noise.shift))
     size = root[:, None] * root
-    coherence = ratio(moments, size, 0)
+    coherence = np.nan_to_num(ratio(moments, size, 0)).clip(-1, 1)
     autos(coherence)[:] = 1
     i, j = np.transpose(components.pairs)
     wick = coherence[i[:, None], i] * coherence[j[:, None], j]
     wick += coherence[i[:, None], j] * coherence[j[:, None], i]
+    wick *= np.maximum(shared, np.eye(len(shared)))[..., None]
     # Uneven noise raises the first of the two terms, and in an auto-spectrum the second as well.
     extra = ratio(np.maximum(noise.spread, 0), size**2, 0)[i, j] * (1 + (i == j))[:, None]
     spread = (size[i, j] * np.sqrt((autos(wick) + extra) / 2)).ravel()

@@ -7,12 +7,13 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from .._base.arrays import Array
-from .._base.errors import InputError
+from .._base.errors import InputError, warn
 
 # Close scales make combinations whose predicted variance is nearly zero. Those below an
 # eigenvalue that the covariance's own error could reach are not used.
 _LEAST_EIGENVALUE = {False: 0.03, True: 0.002}
 _MOST_ROUNDS = 30
+_UNSETTLED = 0.1  # of a parameter's error
 
 
 class Spread(NamedTuple):
@@ -76,6 +77,14 @@ def fit(
     Errors taken from the data favour scales that fluctuated low. So they are taken from the model,
     first at `point`, and the fit is repeated until the two agree. `scale` is each parameter's size.
     """
+    if not point.size:
+        white = whitening(*covariance(point))
+        return (
+            point,
+            np.empty((0, 0)),
+            float(np.sum((white @ (predict(point) - data)) ** 2)),
+            len(white),
+        )
     last, damping = np.zeros(point.size), 1.0
     for _ in range(_MOST_ROUNDS):
         white = whitening(*covariance(point))
@@ -86,4 +95,10 @@ def fit(
         # With few modes the model and its covariance can chase each other: damp overshoots.
         damping, last = damping / (1 + (step @ last < 0)), step
         point = point + (best - point) * damping / max(size, 1) ** 0.5
+    if size > _UNSETTLED:
+        warn(
+            f"the fit did not converge: its errors follow the model, and after {_MOST_ROUNDS} "
+            f"rounds the parameters still move by {size:.2g} of them. Fix the errors with "
+            "covariance=, or fit fewer parameters or scales with more modes"
+        )
     return best, spread, chi2, len(white) - point.size

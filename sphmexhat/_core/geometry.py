@@ -13,11 +13,11 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from .._base.arrays import Array, chunks, dot
+from .._base.arrays import Array, chunks, dot, inner
 from .basis import Basis
 from .concurrency import thread_share
 
-# A trend with less than this share of its square left is made up of the others, within float32.
+# A template with less than this share of its square left is made up of the others, within float32.
 _DEGENERATE = 1e-12
 
 
@@ -28,8 +28,8 @@ def gaussian_pair(half_x2: Array, epsilon: float) -> tuple[Array, Array]:
     return -narrow * np.expm1(-half_x2 * step), np.exp(-half_x2 * (1 + epsilon))
 
 
-class Trends(NamedTuple):
-    """Fields that are fitted on the kept samples, along with a constant, and removed."""
+class Templates(NamedTuple):
+    """Fields that are fitted on the kept samples, along with a scalar's mean, and removed."""
 
     weighted: list[Array]
     """The weights times orthonormal combinations of the fields."""
@@ -37,36 +37,44 @@ class Trends(NamedTuple):
     """[combination, field]. A field that earlier ones already make up has a column of zeros."""
 
 
-def orthonormal(fields: Iterable[Array], weights: Array) -> Trends:
-    """By Gram and Schmidt, under the weights. The fields, in float64, are overwritten."""
+def orthonormal(fields: Iterable[Array], weights: Array) -> Templates:
+    """By Gram and Schmidt, under the weights. The fields, in double precision, are overwritten.
+
+    A field Q + iU has one real coefficient.
+    """
     done: list[Array] = []
     rows: list[Array] = []
     total, count = dot(weights), 0
     for count, field in enumerate(fields, 1):
         field[weights == 0] = 0
-        field *= (scale := 1 / (max(field.max(), -field.min()) or 1.0))
-        size, row = dot(weights, field, field), np.append(np.zeros(count - 1), scale)
+        field *= (scale := 1 / (np.abs(field).max() or 1.0))
+        size, row = inner(weights * field, field), np.append(np.zeros(count - 1), scale)
         for _ in range(2):  # the second pass removes the rounding of the first
-            field -= dot(weights, field) / total
+            field -= 0 if np.iscomplexobj(field) else dot(weights, field) / total
             for earlier, its_row in zip(done, rows, strict=True):
-                field -= (overlap := dot(weights, earlier, field)) * earlier
+                field -= (overlap := inner(weights * earlier, field)) * earlier
                 row[: its_row.size] -= overlap * its_row
-        if (left := dot(weights, field, field)) > _DEGENERATE * size:
+        if (left := inner(weights * field, field)) > _DEGENERATE * size:
             field[weights == 0] = 0
             field /= np.sqrt(left)
-            done.append(field.astype(weights.dtype, copy=False))
+            kind = (
+                np.result_type(weights, np.complex64) if np.iscomplexobj(field) else weights.dtype
+            )
+            done.append(field.astype(kind, copy=False))
             rows.append(row / np.sqrt(left))
     mixing = np.array([np.pad(row, (0, count - row.size)) for row in rows]).reshape(
         len(rows), count
     )
-    return Trends([np.multiply(field, weights, out=field) for field in done], mixing)
+    return Templates([np.multiply(field, weights, out=field) for field in done], mixing)
 
 
-def subtract_trends(weighted: Array, trends: Sequence[Array], sizes: Iterable[float]) -> Array:
-    """M t less the weighted `trends` times their fitted sizes, in place."""
-    for trend, size in zip(trends, sizes, strict=True):
+def subtract_templates(
+    weighted: Array, templates: Sequence[Array], sizes: Iterable[float]
+) -> Array:
+    """M t less the weighted `templates` times their fitted sizes, in place."""
+    for template, size in zip(templates, sizes, strict=True):
         for part in chunks(weighted.size):
-            weighted[part] -= float(size) * trend[part]
+            weighted[part] -= float(size) * template[part]
     return weighted
 
 
@@ -84,14 +92,14 @@ class Domain(ABC):
         return coefficients
 
     @cached_property
-    def trends(self) -> list[Array]:
+    def fitted_fields(self) -> list[Array]:
         """The weights times orthonormal fields that are fitted and removed before filtering."""
         return []
 
     def weigh(self, field: Array) -> Array:
-        """M t, with the trends removed. It is its own transpose."""
-        sizes = [dot(trend, field) for trend in self.trends]
-        return subtract_trends(field * self.weights, self.trends, sizes)
+        """M t, with the templates removed. It is its own transpose."""
+        sizes = [inner(template, field) for template in self.fitted_fields]
+        return subtract_templates(field * self.weights, self.fitted_fields, sizes)
 
     @abstractmethod
     def basis(self, rng: np.random.Generator, modes: int | None = None) -> Basis:
@@ -111,10 +119,10 @@ class Smoother(ABC):
     """The share of the mask's useful volume that `weights` leave, if they favour some sites."""
     exact: bool = True
     """False for a shortcut."""
-    proxy: Domain | None = None
+    coarse: Domain | None = None
     """The sites as a domain of their own, if they are not the samples."""
-    proxy_modes: int = 0
-    """How many of the lowest modes the proxy resolves."""
+    coarse_modes: int = 0
+    """How many of the lowest modes that domain resolves."""
 
     @abstractmethod
     def __call__(self, coefficients: Any) -> Sequence[Array]:
@@ -133,7 +141,7 @@ class Smoother(ABC):
         return probe
 
     def shared_weights(self, other: "Smoother") -> Array:
-        """Weight of each site in the mean product with the output of a scalar's smoother."""
+        """Weight of each site in the mean product with the output of another mask's smoother."""
         return self.weights
 
     def of_mask(self, analysed_mask: Any) -> Sequence[Array]:
@@ -178,35 +186,39 @@ class Geometry(Domain):
     """Samples, beyond which the transforms keep all the threads busy on one scale at a time."""
     uneven: ClassVar[bool] = False
     """Whether the samples lie anywhere, and not on a lattice."""
+    has_pseudo_spectra: ClassVar[bool] = False
+    """Whether `pseudo_spectrum` always gives one."""
     lowest_mode: ClassVar[int] = 0
     """Index of the first mode that a model given as a function describes."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
-    def own_trends(self) -> Iterator[Array]:
-        """The fields that are fitted and removed ahead of the templates."""
+    def own_templates(self) -> Iterator[Array]:
+        """The fields that are fitted and removed ahead of the user's."""
         return iter(())
 
     @cached_property
-    def fitted(self) -> Trends:
-        templates = (template.astype(float) for template in self.templates)
-        return orthonormal(itertools.chain(self.own_trends(), templates), self.weights)
+    def fitted(self) -> Templates:
+        templates = (
+            template.astype(complex if self.spin else float) for template in self.templates
+        )
+        return orthonormal(itertools.chain(self.own_templates(), templates), self.weights)
 
     @cached_property
-    def trends(self) -> list[Array]:
+    def fitted_fields(self) -> list[Array]:
         return self.fitted.weighted
 
     def template_coefficients(self, sizes: Array) -> Array:
-        """[template]: their multiples in a field whose orthonormal trends have these `sizes`."""
-        return (sizes @ self.fitted.mixing)[-len(self.templates) :]
+        """[template]: their multiples in a field whose orthonormal templates have these `sizes`."""
+        return (sizes @ self.fitted.mixing)[self.fitted.mixing.shape[1] - len(self.templates) :]
 
     def probe(self, field: Array) -> Any:
         """A field on the samples, ready for every scale's `Smoother.on_sites`."""
         return field
 
     def coarser(self, sigma: Array) -> "tuple[Geometry, Callable[[Array], Array]] | None":
-        """A much cheaper stand-in for those of these scales that it resolves, if there is one.
+        """A much cheaper geometry for those of these scales that it resolves, if there is one.
 
         Its modes are the first of ours. The function gives its samples' weighted means of a field.
         """
@@ -304,6 +316,10 @@ class Geometry(Domain):
         """[mode]: the mean `pseudo_spectrum` of masked fields that have this spectrum."""
         return spectrum
 
+    def overlap_volume(self, other: "Geometry") -> Array:
+        """[scale]: the useful volume of the samples that this and another mask both keep."""
+        return np.minimum(self.volume, other.volume)
+
     def mask_spectrum(self, analysed_mask: Any) -> Array | None:
         """[mode]: the mask's squared Fourier transform over its integral, if it has one."""
         return None
@@ -313,11 +329,11 @@ class Geometry(Domain):
         return None
 
     def exact_covariance(
-        self, factors: Callable[[int], Factors], spectrum: Array, variances: Sequence[Array]
+        self, factors: Callable[[int], Factors], spectra: Array, variances: Sequence[Array]
     ) -> Array | None:
         """[scale, scale]: the covariance of the mean of Sa Sb, if it can be had in closed form.
 
-        Every map has `spectrum` [mode], and independent noise of its own variance.
+        The maps have `spectra` [map, map, mode], and each has independent noise of its variance.
         """
         return None
 

@@ -16,6 +16,10 @@ _LEAST_ERROR = 0.01  # relative: a smooth model explains nothing better
 _SLOPE_SPREAD = {True: 0.15, False: 3.0}
 _BEND_SPREAD = {True: 0.15, False: 0.4}
 
+# For bands: the modes between two nodes, and the bend in ln power that is expected at each.
+_NODE_MODES, _NODE_BEND = 1000, 0.3
+_MOST_ROUNDS, _DAMPING = 20, 0.3
+
 
 @dataclass(frozen=True)
 class Inferred:
@@ -25,6 +29,63 @@ class Inferred:
     """[spectrum, mode, node]: the spectra's derivatives by their parameters."""
     response: Array
     """[node, row]: the parameters' derivatives by the power."""
+
+
+def _nodes(edges: Array, f_sky: float) -> Array:
+    """Multipoles a factor of 2 apart; or closer, while enough modes and a sub-band lie between."""
+    nodes = [2.0]
+    while (last := nodes[-1]) < edges[-1]:
+        width = np.interp(last, edges[:-1], np.diff(edges))
+        nodes.append(min(2 * last, max(np.sqrt(last**2 + _NODE_MODES / f_sky), last + width)))
+    return np.array(nodes)
+
+
+def band_hats(edges: Array, f_sky: float, ell: Array) -> Array:
+    """[node, l]: linear interpolation in ln l, as finely as sub-bands with these edges allow."""
+    nodes = np.log(_nodes(edges, f_sky))
+    return np.array(
+        [np.interp(np.log(np.maximum(ell, 2)), nodes, row) for row in np.eye(nodes.size)]
+    )
+
+
+def explaining(
+    windows: Array, measured: Array, noise: Array, start: Array, edges: Array, f_sky: float
+) -> Array:
+    """[source, l]: smooth spectra for which `windows` [channel, sub-band, source, l] and `noise`
+    give about the `measured` pseudo-spectra [channel, sub-band].
+
+    Each is its `start` [source, l] times a chain of power laws, fitted by Fisher scoring.
+    """
+    sources, nodes = len(start), np.log(_nodes(edges, f_sky))
+    if not (measured > 0).all():
+        return np.zeros(start.shape)
+    basis, steps = band_hats(edges, f_sky, np.arange(start.shape[1])), np.diff(nodes)
+    slopes = np.diff(np.eye(nodes.size), axis=0) / steps[:, None]
+    bends = np.diff(slopes, axis=0) * steps[1:, None] / _NODE_BEND
+    pulls = np.vstack([bends, slopes * steps[:, None] / _SLOPE_SPREAD[False]])
+    prior = np.kron(np.eye(sources), pulls.T @ pulls)
+    # Each source starts from the last channel that measures it, as if nothing leaked.
+    own = [0, len(windows) - 1][:sources]
+    signal = np.maximum(measured - noise, measured / 20)
+    levels = [signal[c] / np.abs(windows[c, :, s] @ start[s]) for s, c in enumerate(own)]
+    middle = np.log((edges[:-1] + edges[1:] - 1) / 2)
+    logs = np.concatenate([np.interp(nodes, middle, np.log(level)) for level in levels])
+    weights = np.tile(np.diff(edges**2) * f_sky / 2, len(windows))
+    windows, measured, noise = windows.reshape(-1, *start.shape), measured.ravel(), noise.ravel()
+    for round_ in range(_MOST_ROUNDS):
+        spectra = start * np.exp(logs.reshape(sources, -1) @ basis)
+        terms = np.hstack([windows[:, s] @ (basis * spectra[s]).T for s in range(sources)])
+        mean = np.maximum(terms.sum(axis=1) + noise, measured / 100)
+        jacobian = terms / mean[:, None]
+        # The logarithm is safer far from the answer, and biased near it where modes are few.
+        residual = np.log(measured / mean) if round_ < 3 else np.minimum(measured / mean - 1, 3)
+        fisher = jacobian.T * weights @ jacobian + prior + _DAMPING * np.eye(logs.size)
+        step = np.linalg.solve(fisher, jacobian.T @ (weights * residual) - prior @ logs)
+        step /= max(1, np.abs(step).max() / 2)
+        logs += step
+        if round_ >= 3 and np.abs(jacobian @ step).max() < 0.005:
+            break
+    return start * np.exp(logs.reshape(sources, -1) @ basis)
 
 
 def infer(

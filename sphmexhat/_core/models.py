@@ -9,6 +9,7 @@ from .._base.arrays import Array
 from .._base.errors import InputError
 from .._base.samples import Samples, as_samples
 from .geometry import Geometry
+from .windows import Windows
 
 # Share of a filtered power that may lie where a model is not tabulated.
 _MISSING_SHARE = 1e-4
@@ -30,33 +31,34 @@ def evaluate(function: Callable[[Array], Any], geometry: Geometry) -> Samples:
     return Samples(values, None, table.unit)
 
 
-def _falls_short(table: Samples, gaps: Array, passband: Array, windows: Array | None) -> Array:
+def _falls_short(table: Samples, gaps: Array, passband: Windows, windows: Windows | None) -> Array:
     """[row]: whether it needs modes on which the model has no value.
 
     With `windows`, the power that leaks in from there through the mask counts too.
     """
-    values, known = np.abs(table.filled(0)), np.flatnonzero(~gaps)
-    short = passband @ gaps > _MISSING_SHARE * passband.sum(axis=1)
-    if windows is not None and known.size:
-        before = np.searchsorted(known, np.arange(values.size), "right") - 1
-        missing, weights = values[known[before.clip(0)]] * gaps, np.abs(windows)
+    values = np.abs(table.filled(0))
+    short = passband @ gaps > _MISSING_SHARE * (passband @ np.ones(gaps.shape))
+    if windows is not None:
+        before = np.maximum.accumulate(np.where(gaps, 0, np.arange(gaps.shape[1])), axis=1)
+        missing, weights = np.take_along_axis(values, before, 1) * gaps, windows.changed(np.abs)
         short |= weights @ missing > _MISSING_LEAK * (weights @ values)
     return short
 
 
 def tabulated(
-    table: Samples, modes: Array, sigma: Any, passband: Array, windows: Array | None = None
+    table: Samples, modes: Array, sigma: Any, passband: Windows, windows: Windows | None = None
 ) -> Array:
-    """The model's values, with zeros in its gaps; refused if a row needs those.
+    """[spectrum, mode]: the model's values, with zeros in its gaps; refused if a row needs those.
 
     `sigma` gives the rows' widths, or is a function that names the narrowest of some rows.
     """
-    if (
-        table.gaps is None
-        or not (short := _falls_short(table, table.gaps, passband, windows)).any()
-    ):
+    values = table.values.reshape(-1, modes.size)
+    if table.gaps is None:
+        return values.astype(float)
+    table = Samples(values, gaps := table.gaps.reshape(values.shape))
+    if not (short := _falls_short(table, gaps, passband, windows)).any():
         return table.filled(0)
-    known = modes[~table.gaps.reshape(-1, modes.size).any(axis=0)]
+    known = modes[~gaps.any(axis=0)]
     needs = sigma(short) if callable(sigma) else f"sigma = {sigma[short].min():.4g}"
     span = f"{known[0]:.5g} to {known[-1]:.5g}" if known.size else "nothing"
     raise InputError(

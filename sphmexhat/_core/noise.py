@@ -1,13 +1,13 @@
 """What noise adds to the mean of S^2."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from .._base.arrays import Array, digest, dot, ratio
+from .._base.arrays import Array, digest, inner, ratio
 from .components import autos
 from .filters import FilterBank
 from .geometry import Geometry
@@ -31,6 +31,13 @@ class Noise:
     def digest(self) -> str:
         extra = (values for values in (self.typical, self.imbalance) if values is not None)
         return digest(self.variance, self.spectrum, *extra)
+
+    @cached_property
+    def level(self) -> float:
+        """Its largest power, as a variance or in its spectrum. It scales as the noise does."""
+        return max(
+            float(x.max()) for x in (self.for_errors.variance, self.spectrum) if x is not None
+        )
 
     @property
     def for_errors(self) -> "Noise":
@@ -80,7 +87,7 @@ class NoiseMoments:
         )
 
     def take(self, which: Sequence[int]) -> "NoiseMoments":
-        """For outputs that have the noise of these."""
+        """The moments of outputs that have the noise of these."""
         index = np.array(which)
         return NoiseMoments(self.mean[index], self.shift[index], self.spread[np.ix_(index, index)])
 
@@ -99,7 +106,7 @@ def local_noise(factors: MaskFactors, weights: Array, variance: Array) -> Array:
 
 
 def white_noise_moments(operator: MaskedFilter, noises: Sequence[Noise]) -> NoiseMoments:
-    """For the white part of the noise in one field of each of several maps, by output."""
+    """For the white part of the noise of several fields under one mask, by output."""
     geometry, count = operator.geometry, 1 + bool(operator.geometry.spin)
     result = NoiseMoments.zeros(len(noises), len(operator.scales))
     if not (geometry.diagonal and all(noise.variance.size == 1 for noise in noises)):
@@ -129,21 +136,29 @@ def white_noise_moments(operator: MaskedFilter, noises: Sequence[Noise]) -> Nois
             if geometry.diagonal:
                 cell = geometry.volume / geometry.weights.size
                 means[:] = noise.variance.mean() * geometry.filter_power * cell
-            means += _trend_correction(operator, noise.variance)
+            means += _template_correction(operator, noise.variance)
         if plain is not None or noise.imbalance is not None:
             means += _paired_difference((operator, noise), (reference, even))
     return result
 
 
-def _trend_correction(operator: MaskedFilter, variance: Array) -> Array:
-    """The exact change in the noise when trends are fitted out: a term of low rank."""
-    weights, trends = operator.geometry.weights, operator.geometry.trends
-    change = np.zeros(len(operator.scales))
-    for trend in trends:
-        source = variance * trend
-        fitted = sum(dot(source, other) * other.astype("f8") for other in trends)
-        pair = ratio(trend, weights, 0), ratio(fitted, weights, 0) - 2 * source
-        change += FilterBank(operator).moments([operator.prepare(x, []) for x in pair])[0, 1]
+def template_pairs(geometry: Geometry, variance: Array) -> Iterator[tuple[Array, Array]]:
+    """Pairs of fields whose products sum to the change in white noise when templates are fitted."""
+    weights, templates = geometry.weights, geometry.fitted_fields
+    inverse = ratio(1, weights, 0)
+    for template in templates:
+        source = variance * template
+        fitted = sum(np.float64(inner(source, other)) * other for other in templates)
+        yield template * inverse, fitted * inverse - 2 * source
+
+
+def _template_correction(operator: MaskedFilter, variance: Array) -> Array:
+    """[part, scale]: the exact change in the noise when templates are fitted out."""
+    count = 1 + bool(operator.geometry.spin)
+    change = np.zeros((count, len(operator.scales)))
+    for pair in template_pairs(operator.geometry, variance):
+        moments = FilterBank(operator, operator).moments([operator.prepare(x, []) for x in pair])
+        change += autos(moments[:count, count:])
     return change
 
 

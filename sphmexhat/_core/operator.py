@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array, chunks, dot
-from .geometry import Domain, Geometry, Smoother, subtract_trends
+from .._base.arrays import Array, chunks, dot, inner
+from .geometry import Domain, Geometry, Smoother, subtract_templates
 
 # Below this share of its peak, the smoothed mask is rounding and truncation error.
 MASK_FLOOR = 1e-5
@@ -19,15 +19,15 @@ _MOST_RINGING = 0.03
 
 
 @dataclass(frozen=True)
-class Field:
-    """Data ready to filter: M (t - mean) / amplitude, with trends removed."""
+class Prepared:
+    """Data ready to filter: M (t - mean) / amplitude, with templates removed."""
 
     weighted: Array
     coefficients: Any
     amplitude: float
     variance: float
     sizes: Array
-    """Of the orthonormal trends that were removed, in the data's unit."""
+    """Of the orthonormal templates that were removed, in the data's unit."""
 
 
 @dataclass(frozen=True)
@@ -153,6 +153,11 @@ class MaskedFilter:
             return factors
 
     @property
+    def surveyed(self) -> Array:
+        """[scale]: whether its `lost`, `density` and `roughness` are known."""
+        return ~np.isnan(self._evenness)
+
+    @property
     def volume(self) -> Array:
         """[scale]: the useful volume."""
         if not self.geometry.favours_sites:
@@ -176,14 +181,14 @@ class MaskedFilter:
                 return factors
         return MaskFactors.build(self.geometry.smoother(scale), self.analysed_mask)
 
-    def prepare(self, values: Array, trends: Sequence[Array] | None = None) -> Field:
+    def prepare(self, values: Array, templates: Sequence[Array] | None = None) -> Prepared:
         """Select the kept samples, centre, scale, weight and analyse them.
 
         Centring in float64 keeps a large constant harmless, and scaling by a power of two
         keeps any unit within the range of float32.
         """
         weights = self.geometry.weights
-        trends = self.geometry.trends if trends is None else trends
+        templates = self.geometry.fitted_fields if templates is None else templates
         spin = self.geometry.spin  # Q + iU has no constant to remove
         pivot, exact = (0.0, complex) if spin else (float(values[self._heaviest]), float)
 
@@ -202,7 +207,7 @@ class MaskedFilter:
         weighted = np.empty(
             values.size, np.result_type(weights, np.complex64) if spin else weights.dtype
         )
-        variance, sizes = 0.0, np.zeros(len(trends))
+        variance, sizes = 0.0, np.zeros(len(templates))
         for part in chunks(values.size):
             t = centred(part)
             t -= offset
@@ -210,10 +215,10 @@ class MaskedFilter:
             product = t * weights[part]
             weighted[part] = product
             variance += dot(t.view(float), product.view(float))
-            sizes += [dot(t, trend[part]) for trend in trends]
-        subtract_trends(weighted, trends, sizes)
+            sizes += [inner(t, template[part]) for template in templates]
+        subtract_templates(weighted, templates, sizes)
         variance = max(variance - float(sizes @ sizes), 0.0) * amplitude**2 / self._total
-        return Field(
+        return Prepared(
             weighted, self.geometry.analyse(weighted), amplitude, variance, sizes * amplitude
         )
 
@@ -225,6 +230,6 @@ class MaskedFilter:
     def _total(self) -> float:
         return dot(self.geometry.weights)
 
-    def filtered(self, field: Field, scale: int, factors: MaskFactors) -> Array:
+    def filtered(self, field: Prepared, scale: int, factors: MaskFactors) -> Array:
         """S / amplitude on the sites of `factors`."""
         return factors.apply(field.coefficients)

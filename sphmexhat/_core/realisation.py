@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._base.arrays import Array
 from .basis import Basis
-from .components import Components
 from .filters import FilterBank
 from .noise import Noise
 
@@ -31,61 +31,42 @@ def _van_der_corput(index: int) -> float:
     return int(f"{index:032b}"[::-1], 2) / 2**32
 
 
-def _root(model: Array, components: Components) -> Array:
-    """[source, source, mode]: the symmetric root of the sources' covariance."""
-    count = len(components.sources)
-    matrices = np.moveaxis(components.expand(model)[:count, :count], -1, 0)
-    values, vectors = np.linalg.eigh(matrices)
-    return np.moveaxis((vectors * np.sqrt(np.abs(values))[:, None]) @ vectors.swapaxes(1, 2), 0, -1)
+def even_phases(basis: Basis, count: int, index: int, rng: np.random.Generator, real: Any) -> Array:
+    """[source, wave]: coefficients of fixed size and random phase, for draw number `index`.
+
+    A few of the lowest waves can rule a steep spectrum. They turn at different rates from draw to
+    draw, so that their cross terms cancel.
+    """
+    turns = rng.random((count, basis.mode.size), real)
+    reach = np.searchsorted(np.cumsum(np.bincount(basis.mode)), _STRATIFIED)
+    lowest = np.flatnonzero(basis.mode <= reach)
+    lowest = lowest[np.argsort(basis.mode[lowest], kind="stable")][:_STRATIFIED]
+    rates = 1 + np.arange(lowest.size * count).reshape(-1, count).T
+    start = np.random.default_rng(5).random(rates.shape[::-1]).T
+    turns[:, lowest] = (start + rates * _van_der_corput(index)) % 1
+    return basis.unit(turns * real.type(2 * np.pi))
 
 
 class Realiser:
-    """The fields of the maps of `components`, as a linear function of a `Latent`.
+    """The fields of a bank, as a linear function of a `Latent`.
 
-    `model` is [spectrum, mode], `transfer` [map, field, mode], and `noises` empty or by field.
+    `root` [output, source, mode] times its transpose is the observed spectra. `noises` is empty,
+    or has one for each field.
     """
 
-    def __init__(
-        self,
-        bank: FilterBank,
-        components: Components,
-        transfer: Array,
-        model: Array,
-        noises: Sequence[Noise],
-    ) -> None:
-        self.geometries = [one.geometry for one in bank.filters] * (1 + components.cross)
-        self.noises, self.sources = noises, len(components.sources)
-        self.real = bank.geometry.weights.dtype
-        root = _root(model, components)
-        # [field][component, source, mode]: what turns the sources' numbers into its components.
-        self.mixing = [
-            np.array(
-                [
-                    root[o.source] * transfer[o.map, o.field]
-                    for o in components.outputs
-                    if components.input_of(o) == field
-                ]
-            ).astype(self.real)
-            for field in range(len(self.geometries))
-        ]
+    def __init__(self, bank: FilterBank, root: Array, noises: Sequence[Noise]) -> None:
+        self.geometries, self.noises, self.sources = bank.geometries, noises, root.shape[1]
+        self.real, owners = bank.geometry.weights.dtype, np.array(bank.fields_of_outputs)
+        self.mixing = [root[owners == f].astype(self.real) for f in range(len(bank.filters))]
+        """[field][component, source, mode]."""
 
     def bases(self, seed: int) -> list[Basis]:
         return [geometry.basis(np.random.default_rng([3, seed])) for geometry in self.geometries]
 
     def phases(self, bases: Sequence[Basis], index: int) -> Latent:
-        """Numbers of fixed size, which a mean over draws 0, 1, 2, ... converges quickly with.
-
-        A few of the lowest waves can rule a steep spectrum. They turn at different rates from draw
-        to draw, so that their cross terms cancel.
-        """
+        """Numbers of fixed size, which a mean over draws 0, 1, 2, ... converges quickly with."""
         rng, basis = np.random.default_rng([4, index]), bases[0]
-        turns = rng.random((self.sources, basis.mode.size), self.real)
-        reach = np.searchsorted(np.cumsum(np.bincount(basis.mode)), _STRATIFIED)
-        lowest = np.flatnonzero(basis.mode <= reach)
-        lowest = lowest[np.argsort(basis.mode[lowest], kind="stable")][:_STRATIFIED]
-        rates = 1 + np.arange(lowest.size * self.sources).reshape(-1, self.sources).T
-        start = np.random.default_rng(5).random(rates.shape[::-1]).T
-        turns[:, lowest] = (start + rates * _van_der_corput(index)) % 1
+        signal = even_phases(basis, self.sources, index, rng, self.real)
         coloured, white = [], []
         for noise, geometry, mixing in zip(self.noises, self.geometries, self.mixing, strict=False):
             shape = len(mixing), basis.mode.size
@@ -99,7 +80,7 @@ class Realiser:
             white.append(
                 signs.view(np.result_type(signs, np.complex64)) if geometry.spin else signs
             )
-        return Latent(basis.unit(turns * self.real.type(2 * np.pi)), coloured, white)
+        return Latent(signal, coloured, white)
 
     def coefficients(self, bases: Sequence[Basis], latent: Latent) -> list[Array]:
         """[field][component, wave]: all but the white noise."""

@@ -3,9 +3,15 @@
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import median_filter
+from scipy.special import gammainccinv
 
 from .._base.arrays import Array, ratio
 from .geometry import Geometry
+from .operator import MaskedFilter
+
+_LINE_CHANCE = 1e-7  # that a smooth spectrum seems to have a line at one mode
+_LINE_WINDOW = 21  # modes, whose median is the continuum
 
 
 def interpolate(geometry: Geometry, k: Array, power: Array) -> Array:
@@ -45,6 +51,35 @@ def smooth(geometry: Geometry, spectrum: Array) -> Array:
     return ratio(window_sums(weight * spectrum), window_sums(weight), 0)
 
 
+def continuum(spectrum: Array) -> Array:
+    """[mode]: a running median, which leaves out lines and keeps any monotonic spectrum."""
+    return median_filter(spectrum, _LINE_WINDOW, mode="nearest")
+
+
+def split_lines(operator: MaskedFilter, pseudo: Array) -> tuple[Array, Array]:
+    """[mode]: a masked field's spectrum without its lines; and the factor by which they raise the
+    field's own, which is 1 elsewhere. A line is a peak that chance cannot explain.
+
+    The mask spreads a line over its neighbours, and that is undone, since a power that few modes
+    hold scatters more.
+    """
+    geometry, first = operator.geometry, operator.geometry.lowest_mode
+    level, factor = np.append(pseudo[:first], continuum(pseudo[first:])), np.ones(pseudo.size)
+    half = np.maximum(geometry.multiplicity * geometry.volume[0], 1) / 2
+    excess = ratio(pseudo, level, 1)
+    peaks = np.flatnonzero(excess > 3)
+    peaks = peaks[excess[peaks] * half[peaks] > 1.5 * gammainccinv(half[peaks], _LINE_CHANCE)]
+    if not (first and peaks.size):  # only the sky has modes that a line can stand on
+        return pseudo, factor
+    lines = np.zeros(pseudo.size)
+    lines[peaks] = heights = (pseudo - level)[peaks]
+    for _ in range(8):
+        lines[peaks] *= ratio(heights, geometry.couple(lines, operator.analysed_mask)[peaks], 1)
+    factor[peaks] += lines[peaks] / level[peaks]
+    rest = pseudo - geometry.couple(lines, operator.analysed_mask)
+    return np.maximum(rest, np.minimum(pseudo, level)), factor
+
+
 def with_remainder(geometry: Geometry, spectrum: Array, variance: float) -> Array:
     """[mode]: `spectrum`, with the rest of `variance` spread over the modes it does not reach."""
     beyond = np.arange(spectrum.size) > np.flatnonzero(spectrum).max(initial=-1)
@@ -54,23 +89,9 @@ def with_remainder(geometry: Geometry, spectrum: Array, variance: float) -> Arra
     return np.where(beyond, rest / geometry.multiplicity[beyond].sum(), spectrum)
 
 
-def summary(geometry: Geometry, spectrum: Array) -> Array:
-    """A smooth spectrum at a few modes, enough for `decoupled` to restore it."""
-    return spectrum[_knots(geometry)]
-
-
-def _knots(geometry: Geometry) -> Array:
-    return np.unique(
-        np.geomspace(geometry.lowest_mode or 1, geometry.modes.size - 1, 48).round()
-    ).astype(int)
-
-
 def decoupled(geometry: Geometry, pseudo: Array, analysed_mask: Any) -> Array:
-    """[mode]: the observed spectrum of a field, from the `summary` of its masked spectrum."""
-    index = np.arange(geometry.modes.size)
-    target = np.exp(
-        np.interp(index, _knots(geometry), np.log(np.maximum(pseudo, 1e-30 * pseudo.max())))
-    )
+    """[mode]: the observed spectrum of a field, from its smoothed masked spectrum."""
+    index, target = np.arange(geometry.modes.size), np.maximum(pseudo, 1e-30 * pseudo.max())
     spectrum = target * (index >= geometry.lowest_mode)
     for _ in range(12):
         spectrum = spectrum * ratio(target, geometry.couple(spectrum, analysed_mask), 1)
@@ -89,18 +110,32 @@ def node_step(geometry: Geometry, nodes: int) -> float:
     return float(np.log(geometry.modes[-1] / geometry.modes[geometry.lowest_mode])) / (nodes - 1)
 
 
+def _chain(geometry: Geometry, spectrum: Array) -> tuple[Array, Array]:
+    """The `hats` of a chain of power laws, and its logarithm at the nodes that best fits."""
+    first, basis, values = geometry.lowest_mode, hats(geometry, 4), spectrum[geometry.lowest_mode :]
+    logs = np.log(np.maximum(values, 1e-30 * values.max()))
+    weight = np.sqrt(np.gradient(np.log(geometry.modes[first:]))) if values.size > 1 else np.ones(1)
+    return basis, np.linalg.lstsq((basis[:, first:] * weight).T, logs * weight)[0]
+
+
+def _level(nodes: Array) -> float:
+    """The mean of a chain's nodes, weighted toward the high ones, which data give best."""
+    return float(np.average(nodes, weights=2.0 ** np.arange(nodes.size)))
+
+
+def typical(geometry: Geometry, spectrum: Array) -> float:
+    """A positive spectrum's level, in units of which `rounded` gives one near 1."""
+    return float(np.exp(_level(_chain(geometry, spectrum)[1])))
+
+
 def rounded(geometry: Geometry, spectrum: Array, step: float) -> Array:
     """[mode]: the nearest of a few chains of power laws, whose slopes are multiples of `step`.
 
     Similar spectra give the same one, to a power of 2, and so can share costly work.
     """
-    first, basis = geometry.lowest_mode, hats(geometry, 4)
-    if not (values := np.abs(spectrum[first:])).any():
-        return np.zeros(spectrum.size)
-    logs = np.log(np.maximum(values, 1e-30 * values.max()))
-    weight = np.sqrt(np.gradient(np.log(geometry.modes[first:]))) if values.size > 1 else np.ones(1)
-    nodes = np.linalg.lstsq((basis[:, first:] * weight).T, logs * weight)[0]
+    (basis, nodes), octaves = _chain(geometry, spectrum), max(round(2 * step), 1)
     rise = step * node_step(geometry, len(basis)) or 1.0
     shape = np.append(0, np.cumsum(np.round(np.diff(nodes) / rise))) * rise
-    result = np.ldexp(np.exp((shape - shape.mean()) @ basis), round(nodes.mean() / np.log(2)))
-    return result * (np.arange(spectrum.size) >= first)
+    exponent = octaves * round(_level(nodes) / np.log(2) / octaves)
+    result = np.ldexp(np.exp((shape - _level(shape)) @ basis), exponent)
+    return result * (np.arange(spectrum.size) >= geometry.lowest_mode)

@@ -1,13 +1,13 @@
 """What is taken from the filtered fields, and what it should be.
 
 A statistic has *rows*, such as scales, for each pair of outputs. Its *moments* are quadratic in
-the data, and its *power* is linear in the moments. Powers are flat, pair by pair, and so are
-models, spectrum by spectrum: windows are then plain matrices.
+the data, and its *power* is linear in the moments. Reported powers are flat, pair by pair.
 """
 
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, NamedTuple, TypeVar
 
@@ -16,14 +16,15 @@ import numpy as np
 from .._base.arrays import Array, ratio
 from .._base.progress import Track
 from . import smooth_spectra
-from .components import Components, autos
+from .components import Components, Pair, autos, matrix_root
 from .control_variate import Coarsening
-from .covariance import counted_covariance
+from .error_model import ErrorModel
 from .filters import FilterBank
 from .geometry import Geometry
 from .noise import Noise, NoiseMoments
-from .operator import Field
+from .operator import Prepared
 from .realisation import Latent, Realiser
+from .windows import Windows
 
 T = TypeVar("T")
 Reduce = Callable[[int, Sequence[Array | None], float], T]
@@ -39,24 +40,20 @@ class Measurement:
 
     moments: Array
     """[output, output, row], with noise."""
-    noise: NoiseMoments
-    spectra: Array
-    """[output, mode]: smooth guesses at the observed spectra."""
-    covariance: Array
-    """Of the power, from the data themselves."""
-    spectra_measured: bool
-    """Whether `spectra` are the masked fields' own, and not interpolated between the rows."""
-    pseudo_spectra: Array | None = None
-    """[output, output, mode], for a statistic that is calibrated on them."""
+    model: ErrorModel
+    """The data's own. Its `power` is the measured one."""
+    masked_spectra: Array | None = None
+    """[output, mode]: for the paper's filters, the masked fields' smooth spectra, with noise."""
+
+    def of(self, outputs: Sequence[int], fields: Sequence[int]) -> "Measurement":
+        """The part that belongs to some fields, which have these outputs."""
+        masked = None if self.masked_spectra is None else self.masked_spectra[list(outputs)]
+        return Measurement(
+            self.moments[np.ix_(outputs, outputs)], self.model.of(outputs, fields), masked
+        )
 
 
-class Calibration(NamedTuple):
-    offset: Array
-    """What the `power` exceeds the windows' prediction by, in the mean."""
-    error: Array
-
-
-class StandIn(NamedTuple):
+class ControlVariate(NamedTuple):
     """A statistic at a lower resolution, which gives some of another's moments cheaply."""
 
     statistic: "Statistic"
@@ -67,12 +64,12 @@ class StandIn(NamedTuple):
 
 @dataclass(eq=False)
 class Statistic(ABC):
-    """A statistic of one map, or of two."""
+    """A statistic of the fields of a bank."""
 
     bank: FilterBank
+    components: Components
     transfer: Array
-    """[map, field, mode]: amplitudes of beam and pixel window, for both maps."""
-    cross: bool
+    """[field, mode]: amplitudes of beam and pixel window."""
 
     decoupled: ClassVar[bool] = False
     """Whether the power, and its errors by counting modes, already allow for the mask."""
@@ -82,13 +79,9 @@ class Statistic(ABC):
         return self.bank.geometry
 
     @cached_property
-    def components(self) -> Components:
-        return Components(self.bank.spins, self.cross)
-
-    @cached_property
     def beams(self) -> Array:
         """[output, output, mode]: what the instrument multiplies each spectrum by."""
-        each = np.array([self.transfer[o.map, o.field] for o in self.components.outputs])
+        each = self.transfer[[output.field for output in self.components.outputs]]
         return each[:, None] * each
 
     @property
@@ -96,15 +89,17 @@ class Statistic(ABC):
     def k(self) -> Array:
         """[row]: where each row peaks."""
 
+    # Measuring
+
     @abstractmethod
-    def moments(self, fields: Sequence[Field], track: Track = iter) -> Array:
+    def moments(self, fields: Sequence[Prepared], track: Track = iter) -> Array:
         """[output, output, row]."""
 
     @abstractmethod
     def measure(
-        self, fields: Sequence[Field], noises: Sequence[Noise], track: Track
+        self, fields: Sequence[Prepared], noises: Sequence[Noise], track: Track
     ) -> Measurement:
-        """The moments of some fields, with errors from the data."""
+        """The moments of some fields, and smooth spectra that explain them."""
 
     @abstractmethod
     def noise(self, noises: Sequence[Noise]) -> NoiseMoments:
@@ -114,166 +109,211 @@ class Statistic(ABC):
     def norms(self, beams: Array) -> Array:
         """[output, output, row]: the moments for unit power, through these `beams`."""
 
-    @property
+    @cached_property
+    def norm(self) -> Array:
+        """[output, output, row]: the `norms` through the instrument's beams."""
+        return self.norms(self.beams)
+
+    def flat(self, products: Array) -> Array:
+        """The reported entries of [output, output, row]."""
+        return self.components.select(products).ravel()
+
+    def noise_power(self, noises: Sequence[Noise]) -> Array:
+        """[output, output, row]: what noise adds, which is nothing between two outputs."""
+        result = np.zeros(self.norm.shape)
+        autos(result)[:] = self.noise(noises).mean
+        return result / self.norm
+
+    def power(self, products: Array, noises: Sequence[Noise]) -> Array:
+        """The power in flat moments [..., pair and row], less the noise."""
+        return products / self.flat(self.norm) - self.flat(self.noise_power(noises))
+
+    def data_model(self, moments: Array, spectra: Array, noises: Sequence[Noise]) -> ErrorModel:
+        """The model of errors for data with these moments and smooth observed spectra."""
+        power = moments / self.norm - self.noise_power(noises)
+        return ErrorModel(spectra, power, np.zeros(power.shape[:2], bool), tuple(noises))
+
+    @cached_property
+    def _unbeamed_norm(self) -> Array:
+        return autos(self.norms(np.ones(self.beams.shape)))
+
+    def spectra_of(self, levels: Array) -> Array:
+        """[output, mode]: smooth observed spectra, from the outputs' own moments [output, row]."""
+        powers = ratio(levels, self._unbeamed_norm)
+        return np.array([smooth_spectra.interpolate(self.geometry, self.k, p) for p in powers])
+
+    def spectra_between(self, power: Array) -> Array:
+        """[output, output, mode]: observed spectra interpolated between the rows of a power."""
+        moments = power * self.norm
+        levels = np.abs(autos(moments))
+        size, spectra = np.sqrt(levels), np.sqrt(self.spectra_of(levels))
+        coherence = ratio(moments, size[:, None] * size, 0).clip(-1, 1)
+        autos(coherence)[:] = 1
+        return self.on_modes(coherence) * spectra[:, None] * spectra
+
+    def on_modes(self, values: Array) -> Array:
+        """[..., mode], interpolated from [..., row]."""
+        return np.nan_to_num(values) @ self._hats
+
+    @cached_property
+    def _hats(self) -> Array:
+        order, x = np.argsort(self.k), np.log(np.maximum(self.geometry.modes, self.k.min()))
+        return np.array(
+            [np.interp(x, np.log(self.k[order]), row[order]) for row in np.eye(len(order))]
+        )
+
+    def factor_between(self, wanted: Array, found: Array) -> Array:
+        """[..., mode]: a smooth factor that brings a power [..., row] toward the one wanted."""
+        return np.exp(self.on_modes(np.log(ratio(wanted, found, 1).clip(0.05, 20))))
+
+    # Predicting
+
     @abstractmethod
-    def passband(self) -> Array:
+    def unmasked_response(self, i: int, j: int) -> Array:
+        """[row, mode]: the window of two outputs on their true spectrum, without a mask."""
+
+    @abstractmethod
+    def response(self, i: int, j: int) -> Iterator[tuple[Pair, Array]]:
+        """The power of two outputs, per unit of the observed spectrum [mode] of each such pair."""
+
+    @cached_property
+    def passband(self) -> Windows:
         """The windows that there would be without a mask."""
+        of = self.components.spectrum_of
+        return Windows(tuple({of(*p): self.unmasked_response(*p)} for p in self.components.pairs))
 
     @property
-    @abstractmethod
-    def windows(self) -> Array:
-        """The matrix that turns a model into the mean power, under the mask."""
+    def observed_passband(self) -> Windows:
+        """The `passband` for a spectrum that already carries the beam and the pixel window."""
+        pairs = zip(self.passband.blocks, self.components.select(self.beams), strict=True)
+        return Windows.summed(
+            [(i, ratio(block * np.sign(beam), np.abs(beam), 0)) for i, block in own.items()]
+            for own, beam in pairs
+        )
+
+    @cached_property
+    def windows(self) -> Windows:
+        """What turns a model into the mean power, under the mask."""
+        of = self.components.spectrum_of
+        return Windows.summed(
+            [(of(*true), block * self.beams[true]) for true, block in self.response(*pair)]
+            for pair in self.components.pairs
+        )
 
     @abstractmethod
     def window_error(self, model: Array) -> Array:
         """The standard error of `windows` times a model."""
 
+    def observed(self, model: Array) -> Array:
+        """[output, output, mode]: a model through the instrument."""
+        return self.components.expand(model) * self.beams
+
+    def mean_power(self, spectra: Array, masked: bool = True) -> Array:
+        """[output, output, row]: the mean measurement of fields with these observed spectra."""
+        result = np.zeros(self.norm.shape)
+        for i, j in itertools.combinations_with_replacement(range(len(spectra)), 2):
+            if masked:
+                power = sum(block @ spectra[true] for true, block in self.response(i, j))
+            else:
+                beam = self.beams[i, j]
+                true = ratio(spectra[i, j] * np.sign(beam), np.abs(beam), 0)
+                power = self.unmasked_response(i, j) @ true
+            result[i, j] = result[j, i] = power
+        return result
+
+    def theory_model(
+        self, model: Array, noises: Sequence[Noise], masked: bool = False
+    ) -> ErrorModel:
+        """The model of errors for fields that have nothing but a theory's power, and noise."""
+        spectra = self.observed(model)
+        power = self.mean_power(spectra, masked)
+        return ErrorModel(spectra, power, np.ones(power.shape[:2], bool), tuple(noises))
+
+    # Errors
+
     @abstractmethod
-    def gradients(self, fields: Sequence[Field], rows: Array, reduce: Reduce[T]) -> dict[int, T]:
+    def counted_covariance(self, model: ErrorModel, masked_spectra: Array | None = None) -> Array:
+        """The quick covariance of the power, by counting modes."""
+
+    @abstractmethod
+    def gradients(self, fields: Sequence[Prepared], rows: Array, reduce: Reduce[T]) -> dict[int, T]:
         """For the flat moments t.Q t with these indices, what `reduce` makes of Q t."""
 
-    def coarser(self, needed: Array) -> StandIn | None:
-        """A stand-in for as many of the `needed` flat moments as a much lower resolution gives."""
+    def coarser(self, needed: Array) -> ControlVariate | None:
+        """As many of the `needed` flat moments as a much lower resolution gives."""
         return None
 
-    def closed_covariance(self, model: Array, noises: Sequence[Noise]) -> Array | None:
+    def closed_covariance(self, spectra: Array, noises: Sequence[Noise]) -> Array | None:
         """The exact covariance of the flat moments, if it needs no random draws."""
         return None
+
+    @property
+    def telling_rows(self) -> Array:
+        """[row]: those between which the ratio of exact to quick errors can be interpolated."""
+        return np.ones(self.k.size, bool)
+
+    @abstractmethod
+    def doubt(self, model: ErrorModel) -> Array:
+        """For each power: the share of it that comes in ways that counting modes does not know."""
 
     @property
     @abstractmethod
     def volume(self) -> Array:
         """[row]: the useful volume."""
 
-    @abstractmethod
-    def mode_overlap(self, shapes: Array) -> Array:
-        """The moments' relative covariance, if the pairs' spectra are `shapes` [pair, mode]."""
-
     @property
     @abstractmethod
-    def usable(self) -> Array:
-        """[field, row]: whether sampling and footprint suit the row. Valid after a measurement."""
+    def white_scatter(self) -> Array:
+        """[row]: the relative variance of an auto-spectrum, if it is white."""
 
-    @cached_property
-    def norm(self) -> Array:
-        """[output, output, row]: the `norms` through the instrument's beams."""
-        return self.norms(self.beams)
+    @abstractmethod
+    def usable(self, a: int, b: int) -> Array:
+        """[row]: whether sampling and footprint suit it, for two fields."""
 
-    def normalise(self, products: Array) -> Array:
-        """The power, from the reported moments. Both are flat along their last axis."""
-        return products / self.components.select(self.norm).ravel()
-
-    def normalise_covariance(self, covariance: Array) -> Array:
-        result = self.normalise(self.normalise(covariance).T)
-        return (result + result.T) / 2
-
-    def products(self, moments: Array) -> Array:
-        """The reported moments, flat."""
-        return self.components.select(moments).ravel()
-
-    def noise_products(self, noise: NoiseMoments) -> Array:
-        """What noise adds to the `products`: nothing, to those of two different outputs."""
-        return np.concatenate([noise.mean[i] * (i == j) for i, j in self.components.pairs])
-
-    def power(self, products: Array, noises: Sequence[Noise]) -> Array:
-        """The power in `products` [..., pair and row], less the noise."""
-        return self.normalise(products - self.noise_products(self.noise(noises)))
-
-    def calibration(self, basis: Array | Measurement, noises: Sequence[Noise]) -> Calibration:
-        """What to take from the `power` of fields with a given model, or like those measured."""
-        zeros = np.zeros(len(self.components.pairs) * self.k.size)
-        return Calibration(zeros, zeros)
-
-    def spread_over_models(self, rows: Array) -> Array:
-        """Windows where each pair sees only its own spectrum, through `rows` [pair, row, mode]."""
-        components = self.components
-        result = np.zeros((*rows.shape[:2], len(components.source_pairs), rows.shape[2]))
-        for pair, (i, j) in enumerate(components.pairs):
-            result[pair, :, components.spectrum_of(i, j)] = rows[pair]
-        return result.reshape(-1, result[0, 0].size)
-
-    @property
-    def observed_passband(self) -> Array:
-        """The `passband` for a spectrum that already carries the beam and the pixel window."""
-        beams = np.tile(self.components.select(self.beams), len(self.components.source_pairs))
-        beams = np.repeat(beams, self.k.size, axis=0)
-        return ratio(self.passband * np.sign(beams), np.abs(beams), 0)
+    def reliable_between(self, i: int, j: int) -> Array:
+        """[row], for two outputs."""
+        beam, outputs = np.abs(self.beams[i, j]), self.components.outputs
+        sharp = np.interp(self.k, self.geometry.modes, beam) >= LEAST_BEAM * beam.max()
+        return sharp & self.usable(outputs[i].field, outputs[j].field)
 
     @property
     def reliable(self) -> Array:
-        """For each power. Valid after a measurement."""
-        outputs, usable, rows = self.components.outputs, self.usable, []
-        for i, j in self.components.pairs:
-            beam = np.abs(self.beams[i, j])
-            sharp = np.interp(self.k, self.geometry.modes, beam) >= LEAST_BEAM * beam.max()
-            rows.append(sharp & usable[outputs[i].field] & usable[outputs[j].field])
-        return np.concatenate(rows)
+        """For each power."""
+        return np.concatenate([self.reliable_between(*pair) for pair in self.components.pairs])
 
     @property
     def is_auto(self) -> Array:
-        """For each power: whether it is that of a source with itself, and so positive."""
-        sources = [output.source for output in self.components.outputs]
+        """For each power: whether it is that of a source with itself."""
+        sources = self.components.sources
         return np.repeat([sources[i] == sources[j] for i, j in self.components.pairs], self.k.size)
 
-    def spectra_of(self, levels: Array) -> Array:
-        """[output, mode]: smooth observed spectra, from the outputs' own moments [output, row]."""
-        powers = ratio(levels, autos(self.norms(np.ones(self.beams.shape))))
-        return np.array([smooth_spectra.interpolate(self.geometry, self.k, p) for p in powers])
+    # Drawing
 
-    def counted_covariance(self, spectra: Array, moments: Array, noise: NoiseMoments) -> Array:
-        """Of the power, for outputs with these observed `spectra` [output, mode] and moments."""
-        roots = np.sqrt(np.maximum(spectra, 0))
-        overlap = self.mode_overlap(
-            np.array([roots[i] * roots[j] for i, j in self.components.pairs])
-        )
-        covariance = counted_covariance(self.components, overlap, moments, noise)
-        return self.normalise_covariance(covariance)
-
-    def observed(self, model: Array) -> Array:
-        """[output, output, mode]: a model through the instrument."""
-        return self.components.expand(model.reshape(-1, self.geometry.modes.size)) * self.beams
-
-    def model_moments(self, model: Array, power: Array) -> Array:
-        """[output, output, row]: the mean moments of a model that is measured as `power`."""
-        by_spectrum = power.reshape(-1, self.k.size)[: len(self.components.source_pairs)]
-        return self.components.expand(by_spectrum) * self.norm
-
-    def model_covariance(self, model: Array, power: Array, noise: NoiseMoments) -> Array:
-        """Of the power, by counting modes, for a `model` that is measured as `power`."""
-        spectra = np.abs(autos(self.observed(model))) + self.spectra_of(noise.mean)
-        moments = self.model_moments(model, power)
-        autos(moments)[:] = np.abs(autos(moments)) + noise.mean
-        if (empty := ~spectra.any(axis=1)).any():  # such as B, when all of it has leaked from E
-            spectra[empty] = self.spectra_of(autos(moments))[empty]
-        return self.counted_covariance(spectra, moments, noise)
-
-    def excess(self, moments: Array) -> Array:
-        """[output, row]: each output's own power beyond what it shares with the other map."""
-        power, count = moments / self.norm, len(self.components.sources)
-        shared = autos(power[:count, -count:])
-        return np.maximum(autos(power) - np.tile(shared, (1 + self.cross, 1)), 0)
-
-    def with_excess(self, noise: NoiseMoments, excess: Array) -> NoiseMoments:
-        """In a cross-spectrum, whatever the maps do not share is their noise."""
-        return replace(noise, mean=excess * autos(self.norm)) if self.cross else noise
+    def source_root(self, model: Array) -> Array:
+        """[output, source, mode]: what turns white numbers into the sky that each output sees."""
+        count = len(set(self.components.sources))
+        matrices = np.moveaxis(self.components.expand(model)[:count, :count], -1, 0)
+        if count > len({output.letter for output in self.components.outputs}):
+            root = matrix_root(np.moveaxis(matrices, 0, -1))  # each map may have its own unit
+        else:  # the symmetric root, so that a seed gives what it always has
+            values, vectors = np.linalg.eigh(matrices)
+            root = (vectors * np.sqrt(np.abs(values))[:, None]) @ vectors.swapaxes(1, 2)
+            root = np.moveaxis(root, 0, -1)
+        return root[list(self.components.sources)]
 
     def draw(self, model: Array, noises: Sequence[Noise], rng: np.random.Generator) -> list[Array]:
         """The fields of a Gaussian realisation, as each instrument sees it."""
-        seed, sources = rng.integers(2**63, size=2), len(self.components.sources)
-        realiser = Realiser(
-            self.bank,
-            self.components,
-            self.transfer,
-            model.reshape(-1, self.geometry.modes.size),
-            [],
-        )
-        if sources == 1:  # by the geometry's own draw, so that a seed gives what it always has
-            beams = self.transfer[: 1 + self.cross, 0]
-            fields = [self.geometry.draw(model * b**2, np.random.default_rng(seed)) for b in beams]
+        seed, geometries = rng.integers(2**63, size=2), self.bank.geometries
+        if len(model) == 1:  # by the geometry's own draw, for the same reason
+            skies = (model[0] * beam**2 for beam in self.transfer)
+            fields = [self.geometry.draw(one, np.random.default_rng(seed)) for one in skies]
         else:
+            beams = self.transfer[[output.field for output in self.components.outputs]]
+            realiser = Realiser(self.bank, self.source_root(model) * beams[:, None], [])
             bases = realiser.bases(0)
-            numbers = np.random.default_rng(seed).standard_normal((sources, 2 * bases[0].mode.size))
+            shape = realiser.sources, 2 * bases[0].mode.size
+            numbers = np.random.default_rng(seed).standard_normal(shape)
             fields = realiser.fields(bases, Latent(numbers.view(complex), [], []))
-        for field, noise, geometry in zip(fields, noises, realiser.geometries, strict=False):
+        for field, noise, geometry in zip(fields, noises, geometries, strict=False):
             field += noise.draw(geometry, rng)
         return fields

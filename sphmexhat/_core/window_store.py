@@ -1,14 +1,13 @@
-"""Windows: the matrix W for which the mean product of two outputs is W . spectra, with the mask.
+"""The windows of the paper's filters under a mask, from random probes.
 
 A row is estimated from probes until it is precise enough. Wide filters hold few modes, and need
-more of them. If their smoother has a coarse proxy, most probes run there, and only the far tail
+more of them. If their smoother has a coarse grid, most probes run there, and only the far tail
 of the row comes from the samples.
 """
 
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,8 +15,10 @@ import numpy as np
 from .._base.arrays import Array, dot
 from .._base.progress import bar
 from .basis import Basis
+from .components import TURNS
 from .filters import FilterBank
 from .geometry import Geometry
+from .operator import MaskedFilter
 from .probes import Estimate, Row, RowProbes
 
 DEFAULT_PRECISION = 0.003
@@ -29,7 +30,7 @@ _CHEAP_WORK, _NEEDED_WORK, _ASKED_WORK = 5e6, 6e7, 2e9
 _OVERHEAD = 8000  # of a probe, in samples
 _MOST_PROBES = 1024
 _SPIN_COST = 3  # of a probe of Q + iU, over that of a scalar
-_PROXY_GAIN = 2.5  # in the probes that the work buys, if they run on a coarse proxy
+_COARSE_GAIN = 2.5  # in the probes that the work buys, if they run on a coarse grid
 _LEAK_PROBES = 64
 _LEAST_UNFORECAST = 4  # probes of a row whose error has no forecast
 
@@ -41,6 +42,16 @@ def reference_spectra(geometry: Geometry) -> Array:
     slopes = np.array([[0], [-geometry.ndim], [-geometry.ndim - 2]])
     spectra[:, geometry.lowest_mode :] = (modes / modes[0]) ** slopes
     return spectra
+
+
+def _phases(geometry: Geometry) -> tuple[complex, ...]:
+    """A template's real coefficient does not turn with Q + iU, so E and B are then probed apart."""
+    return (1, 1j) if geometry.spin and geometry.templates else (1,)
+
+
+def turns(geometry: Geometry) -> Array:
+    """[part, source, component]: which of a probe's components gives each window."""
+    return np.eye(4).reshape(2, 2, 4) if len(_phases(geometry)) > 1 else TURNS[geometry.spin]
 
 
 @dataclass(frozen=True)
@@ -75,17 +86,23 @@ class _Prober:
 
     def _run(self, scale: int, probe: _Probe, whole: bool) -> None:
         factors = self.bank.factors(scale)
-        total, smoother = self.bank.sites(factors, self.a, self.b).total, factors[self.b].smoother
-        reach = smoother.proxy_modes or self.size
+        total, smoother = (
+            self.bank.sites(factors[self.a], factors[self.b]).total,
+            factors[self.b].smoother,
+        )
+        reach = smoother.coarse_modes or self.size
         if scale not in self.collected:
             ideal, volume = self.bank.passband(self.a, self.b)[scale], self.geometry.volume[scale]
             self.collected[scale] = RowProbes(ideal, reach, self.geometry.multiplicity, volume)
         z, found = smoother.on_sites(probe.field), {}
         for field in {self.a, self.b}:
-            proxy = None if whole else factors[field].smoother.proxy
-            domain = proxy or self.bank.filters[field].geometry
+            geometry = self.bank.geometries[field]
+            domain = (None if whole else factors[field].smoother.coarse) or geometry
             basis = domain.basis(np.random.default_rng([2, probe.seed]))
-            found[field] = basis.project(factors[field].adjoint(z, domain))
+            turned = (z if phase == 1 else z * phase for phase in _phases(geometry))
+            found[field] = np.vstack(
+                [basis.project(factors[field].adjoint(x, domain)) for x in turned]
+            )
         products = basis.per_mode(found[self.a], found[self.b], self.size) / total
 
         signs, left, right = probe.coefficients, *(one[scale] for one in self.amplitudes)
@@ -123,7 +140,7 @@ class _Prober:
                 in_tail = variances[-1] > max(variances[0], allowed / 2)
                 count = (probes.on_samples if in_tail else probes.all).count
                 if limit > cheap and not (in_tail or probes.is_low.all()):
-                    limit = min(limit * _PROXY_GAIN, _MOST_PROBES)
+                    limit = min(limit * _COARSE_GAIN, _MOST_PROBES)
                 if sum(variances) > allowed > 0 and count + 1 <= limit:
                     most = max(most, min(sum(variances) / allowed, limit / count))
                     on_samples |= in_tail
@@ -167,34 +184,32 @@ def _direct_rows(batches: Array) -> list[Row]:
 
 
 class WindowStore:
-    """The windows of a bank of filters, computed when first needed."""
+    """The windows of a bank's distinct filters, computed when first needed."""
 
-    def __init__(self, bank: FilterBank, progress: bool = False) -> None:
-        self.bank, self.progress = bank, progress
-        self.precision: float | None = None
+    def __init__(
+        self, bank: FilterBank, precision: float | None = None, progress: bool = False
+    ) -> None:
+        self.bank, self.precision, self.progress = bank, precision, progress
+        self._rows: dict[tuple[MaskedFilter, MaskedFilter], list[Row]] = {}
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return WindowStore, (self.bank,)
+    def rank(self, operator: MaskedFilter) -> tuple[int, int]:
+        """The order in which `rows` takes two filters: scalars first."""
+        return operator.geometry.spin, self.bank.filters.index(operator)
 
-    def refine(self, precision: float) -> None:
-        """From now on, use windows of this relative precision."""
-        if precision != self.precision:
-            self.precision = precision
-            self._rows.clear()
+    def rows(self, left: MaskedFilter, right: MaskedFilter) -> Sequence[Row]:
+        """By scale: to the precision asked for, or else the default."""
+        if (left, right) not in self._rows:
+            self._rows[left, right] = self._computed(left, right)
+        return self._rows[left, right]
 
-    @cached_property
-    def _rows(self) -> dict[tuple[int, int], list[Row]]:
-        return {}
-
-    def rows(self, a: int, b: int) -> Sequence[Row]:
-        """By scale, for the fields a <= b: to the precision asked for, or else the default."""
-        if (a, b) not in self._rows:
-            left, right = self.bank.filters[a], self.bank.filters[b]
-            # One unmasked field among masked ones is filtered as they are.
-            usual = right.geometry.diagonal and not self.bank.diagonal
-            direct = None if usual else right.geometry.direct_windows(right.factors, left.geometry)
-            if direct is None:
-                self._rows[a, b] = _Prober(self.bank, a, b, self.precision).rows(self.progress)
-            else:
-                self._rows[a, b] = _direct_rows(direct)
-        return self._rows[a, b]
+    def _computed(self, left: MaskedFilter, right: MaskedFilter) -> list[Row]:
+        first, second = left.geometry, right.geometry
+        if not dot(first.weights, second.weights):
+            shape = turns(first).shape[2], turns(second).shape[2], *first.passband.shape
+            return _direct_rows(np.full((1, *shape), np.nan))
+        # One unmasked field among masked ones is filtered as they are.
+        usual = second.diagonal and not self.bank.diagonal
+        if not usual and (direct := second.direct_windows(right.factors, first)) is not None:
+            return _direct_rows(direct)
+        a, b = map(self.bank.filters.index, (left, right))
+        return _Prober(self.bank, a, b, self.precision).rows(self.progress)

@@ -29,8 +29,8 @@ from .analysis.debias import debias
 from .analysis.filtered import filtered_outputs
 from .analysis.fit import fit_spectrum
 from .analysis.measure import measure
-from .analysis.simulate import Observation, check_possible
-from .options import documented
+from .analysis.simulate import Observation, whole_model
+from .options import documented, options_in
 from .pipeline import Pipeline
 
 
@@ -48,7 +48,7 @@ class Estimator:
     @property
     def k(self) -> Array:
         """Where each filter peaks: l on the sky."""
-        return self.pipeline.statistic().k
+        return self.pipeline.statistic.k.copy()
 
     @property
     def modes(self) -> Array:
@@ -101,9 +101,11 @@ class Estimator:
         With `cross`, the two fields' beams are used. `observed` says that the spectrum already
         carries the beam and the pixel window, as that of `healpy.anafast` does.
         """
-        statistic = self.pipeline.statistic(cross)
-        passband = statistic.observed_passband if observed else statistic.passband
-        return passband @ self.pipeline.model(model)
+        pipeline = self.pipeline.crossed(cross)
+        statistic = pipeline.statistic
+        return (statistic.observed_passband if observed else statistic.passband) @ pipeline.model(
+            model
+        )
 
     def windows(self, *, precision: float | None = None, cross: bool = False) -> Array:
         """[scale, mode]: the matrix that turns a spectrum on `modes` into the mean measurement.
@@ -116,32 +118,35 @@ class Estimator:
             self.pipeline.refine_windows(precision)
             if (reached := np.nanmax(self.window_precision())) > precision:
                 warn(f"the windows reached a precision of {reached:.2g}, not {precision:g}")
-        return self.pipeline.statistic(cross).windows
+        pipeline = self.pipeline.crossed(cross)
+        return pipeline.statistic.windows.dense(len(pipeline.components.spectra))
 
     def window_precision(self, model: ModelLike | None = None) -> Array:
         """[scale]: the relative standard error of `expected(model)`; zero where it is exact.
 
         Without a model, the worse of those for a white and a scale-invariant spectrum.
         """
-        statistic = self.pipeline.statistic()
+        statistic = self.pipeline.statistic
         if model is None:
-            models = reference_spectra(statistic.geometry)[:2] * ratio(
+            spectra = reference_spectra(statistic.geometry)[:2] * ratio(
                 1, statistic.beams[0, 0], 0
             ).clip(0, 1e30)
+            is_auto = [[a == b] for a, b in statistic.components.spectra]
+            models = [is_auto * spectrum for spectrum in spectra]
         else:
-            models = self.pipeline.model(model)[None]
-        windows = statistic.windows
-        return np.max(
-            [ratio(statistic.window_error(m), np.abs(windows @ m), 0) for m in models], axis=0
-        )
+            models = [self.pipeline.model(model)]
+        shares = [
+            ratio(statistic.window_error(m), np.abs(statistic.windows @ m), 0) for m in models
+        ]
+        return np.max(shares, axis=0) * (statistic.is_auto if model is None else 1)
 
     def expected(self, model: ModelLike, *, cross: bool = False) -> Array:
         """[scale]: the mean measurement of fields with this spectrum, under this mask."""
-        self.pipeline.model(model)  # refuse a bad model before the windows' work
-        windows = self.windows(cross=cross)
-        values = self.pipeline.model(model, None, windows)
-        warn_of_rough_windows(self.pipeline.statistic(cross), values)
-        return windows @ values
+        pipeline = self.pipeline.crossed(cross)
+        pipeline.model(model)  # refuse a bad model before the windows' work
+        theory = pipeline.theory(model, (), windows := pipeline.statistic.windows)
+        warn_of_rough_windows(pipeline.statistic, theory.values)
+        return windows @ theory.values * pipeline.rows_given(theory)
 
     def covariance(
         self,
@@ -154,25 +159,38 @@ class Estimator:
     ) -> Array:
         """[scale, scale]: the exact covariance of the power of Gaussian fields, under this mask.
 
-        `noise`, `cross` and `other_noise` are as in `simulate`. It is computed from a few random
-        draws with fixed seeds, and `precision` is the relative error to reach on each error bar.
-        The default is 0.015, within a bound on the work.
+        `noise`, `cross` and `other_noise` are as in `simulate`: with `cross` it is that of one sky
+        seen twice, and not of two unlike maps, whose result has its own. It is computed from a
+        few random draws with fixed seeds, and `precision` is the relative error to reach on each
+        error bar. The default is 0.015, within a bound on the work.
         """
-        pipeline = self.pipeline
+        pipeline = self.pipeline.crossed(cross)
         if precision is not None:
             precision = check_number(precision, "precision", 1e-3, 1)
-        noises = pipeline.noises(noise, other_noise, cross)
-        check_possible(pipeline.statistic(), values := pipeline.model(model))
-        found = pipeline.exact_covariance(values, noises, cross, precision)
+        noises, values = pipeline.noises(noise, other_noise), whole_model(pipeline, model)
+        found = pipeline.exact_errors.of(pipeline.statistic.theory_model(values, noises), precision)
         warn_if_imprecise(found)
         return found.matrix
 
-    def debias(self, spectrum: Spectrum, model: ModelLike | None = None, /) -> Spectrum:
+    @documented
+    def debias(
+        self,
+        spectrum: Spectrum,
+        model: ModelLike | None = None,
+        /,
+        *,
+        noise: NoiseLike | None = None,
+        other_noise: NoiseLike | None = None,
+    ) -> Spectrum:
         """The spectrum with the mask's bias, `expected / theory`, divided out, and exact errors.
 
-        Only the model's shape matters. Without one, it is inferred from the spectrum.
+        Parameters
+        ----------
+        model
+            Only its shape matters. Without one, it is inferred from the spectrum.
+        {again}
         """
-        return debias(self.pipeline, spectrum, model)
+        return debias(self.pipeline, spectrum, model, noise, other_noise)
 
     def simulate(
         self,
@@ -198,7 +216,7 @@ class Estimator:
         noise, other_noise
             Added to each realisation, then treated as in a call.
         cross
-            Measure the cross-spectrum of two copies, each with its own beam and noise.
+            Measure the cross-spectrum of one sky seen twice, each time with its own beam and noise.
         modulation, boost
             On the sky: a `Modulation` and a `Boost` of each realisation.
         executor
@@ -206,12 +224,13 @@ class Estimator:
         checkpoint
             A file that is saved as the run goes. A run with the same settings resumes from it.
         """
-        pipeline = self.pipeline
-        noises = pipeline.noises(noise, other_noise, cross)
+        pipeline = self.pipeline.crossed(cross)
+        noises = pipeline.noises(noise, other_noise)
         run = Run(count, seed, executor, worker_threads, checkpoint, pipeline.progress)
-        job = Observation.of(pipeline, model, noises, cross)
+        job = Observation.of(pipeline, model, noises)
         return simulate_distorted(job, run, modulation, boost)
 
+    @documented
     def fit(
         self,
         spectrum: Spectrum,
@@ -221,6 +240,8 @@ class Estimator:
         pivot: float | None = None,
         use: ArrayLike | None = None,
         covariance: ArrayLike | None = None,
+        noise: NoiseLike | None = None,
+        other_noise: NoiseLike | None = None,
     ) -> Fit:
         """Fit a model through the windows, with the full covariance.
 
@@ -232,6 +253,8 @@ class Estimator:
         use
             [scale] booleans: the scales to fit. The default is the reliable ones.
         covariance
-            Used as it is, such as that of a simulation. By default it follows the fitted model.
+            The covariance of the spectrum as it is passed, used as it is. By default it follows
+            the fitted model, and is exact unless the spectrum is in bands with the quick errors.
+        {again}
         """
-        return fit_spectrum(self.pipeline, spectrum, model, start, pivot, use, covariance)
+        return fit_spectrum(self.pipeline, **options_in(locals()))

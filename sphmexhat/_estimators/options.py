@@ -22,20 +22,26 @@ noise
 other_noise
     The same for `other`, if it differs.
 theory
-    A model spectrum. It is filtered into `Spectrum.theory`, and sets the errors.
+    A model spectrum. It is filtered into `Spectrum.theory`, and sets the errors. With `other` it
+    is the cross-spectrum, and each map's own power is taken from the data.
 debias
     Remove the mask's bias, with the theory's shape if there is one. The errors are then exact.
 exact_errors
     Give the exact errors under this mask, not the quick ones from counting modes. It is slower.
 """,
+    "again": """
+noise, other_noise
+    What the spectrum was measured with. Only a result that was read from a file needs it, and
+    only if it is a map of variances.
+""",
     "sky": """
 nside
-    That of the maps. It is needed only where there is no map or mask to take it from.
+    The maps' resolution. It is needed only where there is no map or mask to take it from.
 sigma, ell
     The scales, as angles or as multipoles. The default suits the pixels, beam and mask.
 bands
     In their place, narrow bands: a width, from l = 2, or a list of edges. The result's `dl` is
-    then the mean D_l of each band, and needs no debiasing.
+    then the mean D_l of each band, and its `windows` say what leaks between them.
 fwhm, beam
     The map's beam, as an angle or as B_l (an array or a path).
 other_fwhm, other_beam
@@ -67,6 +73,12 @@ convention
 purity
     Weight the means of E and B away from the gaps, by the smoothed mask to this power. At 8 to 32
     it trades a fifth of the sky or so for a far smaller leak of E into B.
+pure_b
+    With `bands`: fit the E modes and subtract them before B is taken, so that BB, EB and TB are
+    free of their leak. True suits the CMB; for another sky, give a model with its EE and BB.
+templates
+    A list of maps like the data, to fit and subtract. Each has one coefficient for its I, if it
+    has one, and another for its Q and U.
 nside, sigma, ell, bands, pixwin, nest, unit, iter, threads
     As in `SkyEstimator`.
 fwhm, beam, other_fwhm, other_beam
@@ -80,7 +92,7 @@ other
     A second I, Q and U, for cross-spectra. TE then differs from ET.
 noise, other_noise
     Such as {"T": "30 uK arcmin", "P": "42 uK arcmin"}: each is a variance, a map of it, a level
-    or an N_l. "P" is that of Q and of U alike, and "Q" and "U" may take its place.
+    or an N_l. "P" is the noise of Q and of U alike, and "Q" and "U" may take its place.
 theory
     "planck", a file, a dictionary by name, or rows in healpy's order: TT, EE, BB, TE (EB, TB).
 debias

@@ -37,14 +37,15 @@ def load_templates(
     return tuple(np.array(one.filled(0)) for one in loaded), gaps
 
 
-def describe_templates(geometry: Geometry) -> dict[str, Any]:
-    """What a result's meta says of them. Those that add nothing are announced."""
-    if not geometry.templates:
+def describe_templates(*geometries: Geometry) -> dict[str, Any]:
+    """What a result's meta says of those of a map's fields. Any that add nothing are announced."""
+    if not (count := len(geometries[0].templates)):
         return {"templates": None}
-    idle = np.flatnonzero(~geometry.fitted.mixing[:, -len(geometry.templates) :].any(axis=0))
+    idle = np.flatnonzero(~np.vstack([g.fitted.mixing[:, -count:] for g in geometries]).any(axis=0))
     if idle.size:
         warn(
             f"on the kept samples, template {', '.join(map(str, idle))} (from 0) is constant or "
             "made up of what is fitted before it: it is left out, with a coefficient of 0"
         )
-    return {"templates": digest(*(template.astype(float) for template in geometry.templates))}
+    exact = (x.astype(complex if g.spin else float) for g in geometries for x in g.templates)
+    return {"templates": digest(*exact)}

@@ -6,6 +6,7 @@ import json
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,8 @@ from .output import TABLE_ENDINGS, atomic, ending_of
 
 FORMAT_VERSION = 1
 _PREFIX = "sphmexhat."
+ATTACHED = "attached arrays"
+"""The key in a table's meta of large arrays by name, which only a FITS file keeps."""
 
 
 def plain(value: Any) -> Any:
@@ -59,7 +62,7 @@ def _write_json(table: Table, path: Path) -> None:
     path.write_text(json.dumps(content, allow_nan=False) + "\n", encoding="ascii")
 
 
-def _write_fits(table: Table, path: Path) -> None:
+def _write_fits(table: Table, path: Path, attached: dict[str, Any]) -> None:
     """A table, then its meta and exact units as JSON: header cards would cut and round them."""
     described = json.dumps({"meta": table.meta, "units": _units(table)}).encode("ascii")
     bare = Table({name: np.asarray(table[name]) for name in table.colnames})
@@ -74,7 +77,8 @@ def _write_fits(table: Table, path: Path) -> None:
     hdu.header["FORMAT"] = table.meta["format"]
     hdu.header["FMTVERS"] = (FORMAT_VERSION, "version of the format")
     meta = fits.ImageHDU(np.frombuffer(described, np.uint8), name="META")
-    fits.HDUList([fits.PrimaryHDU(), hdu, meta]).writeto(path, checksum=True)
+    more = [fits.ImageHDU(values, name=name) for name, values in attached.items()]
+    fits.HDUList([fits.PrimaryHDU(), hdu, meta, *more]).writeto(path, checksum=True)
 
 
 def _cell(value: Any) -> Any:
@@ -99,8 +103,10 @@ def write_table(
 ) -> None:
     ending = ending or ending_of(path, TABLE_ENDINGS)
     marks = {"format": _PREFIX + kind, "format_version": FORMAT_VERSION}
-    table = Table(table, meta=marks | plain(dict(table.meta)))
-    write = {".ecsv": _write_ecsv, ".fits": _write_fits, ".json": _write_json, ".csv": _write_csv}
+    meta = dict(table.meta)
+    as_fits = partial(_write_fits, attached=meta.pop(ATTACHED, {}))
+    table = Table(list(table.itercols()), meta=marks | plain(meta), copy=False)
+    write: Any = {".ecsv": _write_ecsv, ".fits": as_fits, ".json": _write_json, ".csv": _write_csv}
     with atomic(path, overwrite=overwrite) as scratch:
         write[ending](table, scratch)
 
@@ -113,6 +119,8 @@ def _read_any(path: PathLike) -> Table:
             content = json.loads(load_hdu(hdus["META"], path).tobytes())
             data = load_hdu(hdus["RESULT"], path)
             content["columns"] = {name: native(data[name]) for name in data.names}
+            if more := {one.name: np.array(load_hdu(one, path), float) for one in hdus[3:]}:
+                content["meta"][ATTACHED] = more
     else:
         with opened(path) as file:
             text = file.read().decode("utf-8-sig")

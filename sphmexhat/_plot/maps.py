@@ -121,9 +121,9 @@ def plot_skies(maps: Sequence[SkyPanel], label: str, frame: str | None, ax: Any)
     return panels[0].figure
 
 
-def plot_maps(maps: Any, sigma: Any, label: str, ax: Any) -> Figure:
-    """RING maps [scale, pixel]."""
-    panels = [SkyPanel(m, rf"$\sigma$ = {s:.3g}", {}) for m, s in zip(maps, sigma, strict=True)]
+def plot_maps(maps: Any, titles: Sequence[str], label: str, ax: Any) -> Figure:
+    """RING maps [panel, pixel]."""
+    panels = [SkyPanel(m, title, {}) for m, title in zip(maps, titles, strict=True)]
     return plot_skies(panels, label, None, ax)
 
 

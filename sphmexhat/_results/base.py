@@ -32,7 +32,7 @@ class Result(ABC):
     def __post_init__(self: Any) -> None:
         for field in fields(self):
             value = getattr(self, field.name)
-            if isinstance(value, np.ndarray):
+            if isinstance(value, np.ndarray) and (value.flags.writeable or value.base is not None):
                 value = value.copy()
                 value.flags.writeable = False
             elif isinstance(value, dict):

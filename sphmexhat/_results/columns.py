@@ -39,7 +39,7 @@ def as_printed(table: Table, meta: Mapping[str, Any]) -> Table:
 
 def as_saved(table: Table, sigma: u.Quantity) -> Table:
     """With `sigma`, which bands do not show, and with any column of labels still in front."""
-    labels = [name for name in table.colnames if table[name].dtype.kind == "U"]
+    labels = [name for name in table.colnames if table[name].dtype.kind == "U" and name != "unit"]
     table["sigma"] = sigma
     names = dict.fromkeys([*labels, *_FORMAT_1, *table.colnames])
     return table[[name for name in names if name in table.colnames]]

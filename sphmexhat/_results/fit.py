@@ -1,6 +1,6 @@
 """The result of a fit."""
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -10,15 +10,18 @@ from scipy.special import chdtrc
 from .._base.arrays import Array
 from .._base.errors import InputError
 from .base import Result
+from .cross import labelled_charts
 from .figures import chart_of, default_label
 from .header import describe
 from .polarisation import charts_of
 from .records import as_record, from_record
-from .spectrum import Spectrum
+from .spectrum import Spectrum, origin_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_LATER = ("scatter", "errors_used", "used", "predicted")  # which an earlier file may lack
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +42,10 @@ class Fit(Result):
         What was fitted. It is None in a file that release 0.1.0 wrote.
     scatter
         [scale]: the errors that the fit used, which follow the model; or None, as for `spectrum`.
+    errors_used
+        "exact", "quick", or "given" if they were passed as `covariance`.
+    used, predicted
+        [scale]: whether it was fitted; and the model as the spectrum has it, after any debiasing.
     """
 
     names: tuple[str, ...]
@@ -50,6 +57,10 @@ class Fit(Result):
     pivot: float | None
     spectrum: Spectrum | None = None
     scatter: Array | None = None
+    _: KW_ONLY
+    errors_used: str | None = None
+    used: Array | None = None
+    predicted: Array | None = None
 
     @property
     def errors(self) -> Array:
@@ -61,7 +72,11 @@ class Fit(Result):
 
     def to_table(self) -> Table:
         """One row a parameter."""
-        columns = {"parameter": self.names, "value": self.parameters, "error": self.errors}
+        columns = {
+            "parameter": np.array(self.names, str),
+            "value": self.parameters,
+            "error": self.errors,
+        }
         names = ("chi2", "dof", "probability", "pivot")
         return Table(columns, meta={name: getattr(self, name) for name in names})
 
@@ -71,8 +86,7 @@ class Fit(Result):
         table.meta["expected"] = self.expected.tolist()
         if self.spectrum is not None:
             table.meta["spectrum"] = as_record(self.spectrum)
-        if self.scatter is not None:
-            table.meta["scatter"] = self.scatter.tolist()
+        table.meta |= {name: x for name in _LATER if (x := getattr(self, name)) is not None}
         return table
 
     @classmethod
@@ -88,6 +102,9 @@ class Fit(Result):
             pivot=meta["pivot"],
             spectrum=from_record(meta["spectrum"]) if "spectrum" in meta else None,
             scatter=np.array(meta["scatter"], float) if "scatter" in meta else None,
+            errors_used=meta.get("errors_used"),
+            used=np.array(meta["used"], bool) if "used" in meta else None,
+            predicted=np.array(meta["predicted"], float) if "predicted" in meta else None,
         )
 
     def _title(self) -> str:
@@ -95,7 +112,13 @@ class Fit(Result):
         quality = f"chi2 = {self.chi2:.4g} for {self.dof} dof, probability {self.probability:.3g}"
         if self.spectrum is None:
             return quality + pivot
-        return f"{describe(self.spectrum.meta, self.spectrum.unit)}\n{quality}{pivot}"
+        meta = {**self.spectrum.meta, "errors": None}  # the fit's own follow
+        errors = (
+            f", with {'the ' * (self.errors_used == 'given')}{self.errors_used} errors"
+            if self.errors_used
+            else ""
+        )
+        return f"{describe(meta, self.spectrum.unit)}\n{quality}{errors}{pivot}"
 
     def plot(self, *, ax: Any = None) -> "Axes | Figure":
         """Plot the spectrum with the fitted model and the fit's errors; polarisation as panels."""
@@ -105,15 +128,18 @@ class Fit(Result):
         if (spectrum := self.spectrum) is None:
             raise InputError("this fit does not hold its spectrum: fit again to plot it")
         bias = 1.0 if spectrum.bias is None else spectrum.bias
-        model = self.expected / bias
+        model = self.predicted
+        if model is None:
+            origin = origin_of(spectrum)
+            model = self.expected if origin.correction is None else origin.correction(self.expected)
         if self.scatter is not None:
             spectrum = replace(spectrum, covariance=np.diag((self.scatter / bias) ** 2))
         found = zip(self.names, self.parameters, self.errors, strict=True)
         title = ", ".join(f"{name} = {value:.4g} ± {error:.2g}" for name, value, error in found)
-        title += f"; χ² = {self.chi2:.3g} for {self.dof} dof"
-        if "components" in spectrum.meta:
-            plain = np.array(spectrum.meta.get("plain_power", spectrum.power), float)
-            charts = charts_of(spectrum, self.expected + spectrum.power - plain)
+        title += f"{'; ' * bool(title)}χ² = {self.chi2:.3g} for {self.dof} dof"
+        if "components" in spectrum.meta or "labels" in spectrum.meta:
+            several = labelled_charts if "labels" in spectrum.meta else charts_of
+            charts = several(spectrum, model, used=self.used)
             figure = plot_panels([replace(chart, theory_label="fit") for chart in charts], ax)
             figure.suptitle(title)
             return figure

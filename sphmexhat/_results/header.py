@@ -28,8 +28,13 @@ def _share(share: float | Sequence[float]) -> str:
     return " to ".join(dict.fromkeys(f"{one:.3g}" for one in (min(share), max(share))))
 
 
+def _unit_name(unit: str | None) -> str:
+    return "an unstated unit" if unit is None else unit or "pure numbers"
+
+
 def _sky(meta: Meta) -> list[str]:
     first, second = (_one_beam(meta, prefix) for prefix in ("", "other_"))
+    second = second or (first or "none" if meta.get("cross") else None)
     beam = f"beam {first or 'none'}" + (f" x {second}" if second else "")
     window = "pixel window" if meta["pixwin"] else "no pixel window"
     parts = [f"nside {meta['nside']}", f"f_sky {_share(meta['f_sky'])}", beam, window]
@@ -37,8 +42,13 @@ def _sky(meta: Meta) -> list[str]:
         parts[1] += f" (polarisation {meta['pol_f_sky']:.3g})"
     if meta.get("purity"):
         parts.append(f"purity {meta['purity']:g}")
+    if meta.get("pure_b"):
+        parts.append("pure B")
+    if units := meta.get("map_units"):
+        parts.append("maps in " + " x ".join(map(_unit_name, units)))
     if "sign_of_u" in meta:
         parts.append(f"sign of U {meta['sign_of_u']}")
+    parts = [" x ".join(meta["maps"]), *parts] if "maps" in meta else parts
     return [meta["spectrum"], *parts] if "spectrum" in meta else parts
 
 
@@ -64,17 +74,31 @@ def _subtracted(meta: Meta) -> list[str]:
     return [name for name, taken in steps.items() if taken]
 
 
-def describe(meta: Meta, unit: Unit | None) -> str:
-    """The sampling, mask, beam and unit, and what was subtracted, in one line.
+def _several(meta: Meta) -> str:
+    """A line for what several fields share, and then one for each."""
+    first = [f"nside {meta['nside']}", *_of_the_rows(meta)]
+    lines = [", ".join(first)]
+    for name in meta["names"]:
+        own = {**meta["fields"][name], "components": True}
+        own["noise"] = own.get("noise") and name not in meta.get("combined", {})
+        splits = meta.get("combined", {}).get(name)
+        parts = [own.get("stokes", "scalar"), *_sky(own)[1:], f"in {_unit_name(own['unit'])}"]
+        parts += [f"the cross-spectra of {', '.join(splits)}"] if splits else []
+        lines.append(
+            f"{name}: {', '.join(parts)}; subtracted: {', '.join(_subtracted(own)) or 'nothing'}"
+        )
+    return "\n".join(lines)
 
-    `unit` is that of the power, or None for a result that has none, such as an asymmetry.
-    """
-    parts = {"sky": _sky, "grid": _grid, "series": _series}[meta["geometry"]](meta)
+
+def _of_the_rows(meta: Meta, unit: Unit | None = None) -> list[str]:
+    parts = []
     if (edges := meta.get("bands")) is not None:
         parts.append(f"{len(edges) - 1} bands over l = {edges[0]} to {edges[-1] - 1}")
     if unit is not None:
-        known = str(unit) and meta.get("unit_known", True)
-        parts.append(f"power in {unit}" if known else "unit not stated")
+        known = meta.get("unit_known", bool(str(unit)))
+        parts.append(
+            (f"power in {unit}" if str(unit) else "dimensionless") if known else "unit not stated"
+        )
     if meta.get("cross"):
         parts.append("cross-spectrum")
     if meta.get("debiased"):
@@ -83,6 +107,18 @@ def describe(meta: Meta, unit: Unit | None) -> str:
         parts.append(f"corrected for slope {slope:g}")
     if meta.get("errors") == "exact":
         parts.append("exact errors")
+    return parts
+
+
+def describe(meta: Meta, unit: Unit | None) -> str:
+    """The sampling, mask, beam and unit, and what was subtracted, in one line.
+
+    `unit` is that of the power, or None for a result that has none, such as an asymmetry.
+    """
+    if "labels" in meta:
+        return _several(meta)
+    parts = {"sky": _sky, "grid": _grid, "series": _series}[meta["geometry"]](meta)
+    parts += _of_the_rows(meta, unit)
     return f"{', '.join(parts)}; subtracted: {', '.join(_subtracted(meta)) or 'nothing'}"
 
 

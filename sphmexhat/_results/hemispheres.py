@@ -15,7 +15,7 @@ from .columns import scale_columns
 from .figures import chart_of
 from .header import describe_all
 from .records import from_record
-from .spectrum import Spectrum
+from .spectrum import Spectrum, origin_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,6 +27,15 @@ _LEAST_EIGENVALUE = 0.03
 
 def _scaled(covariance: Array, factor: Array) -> Array:
     return covariance * np.outer(factor, factor)
+
+
+def _as_matrix(noise: Array) -> Array:
+    return noise * np.eye(len(noise))[..., None]
+
+
+def _rests_on_theory(half: Spectrum) -> bool:
+    origin = origin_of(half)
+    return bool(origin.from_theory[origin.pairs[0]]) and half.theory is not None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,10 +72,7 @@ class Hemispheres(Result):
     @property
     def covariance(self) -> Array:
         north, south = self.north, self.south
-        n, s = (
-            np.asarray(h.theory if h.meta["errors_from"] == "theory" else h.power)
-            for h in (north, south)
-        )
+        n, s = (np.asarray(h.theory if _rests_on_theory(h) else h.power) for h in (north, south))
         by_north, by_south = ratio(2 * np.array([s, n]), (n + s) ** 2)
         return _scaled(north.covariance, by_north) + _scaled(south.covariance, by_south)
 
@@ -79,15 +85,23 @@ class Hemispheres(Result):
 
         Errors from the data follow each half's own power, so they are put back to the common one.
         """
-        common, covariance = (self.north.power + self.south.power) / 2, np.zeros(1)
-        for half in (self.north, self.south):
-            factor = np.ones(common.size)
-            if half.meta["errors_from"] != "theory" and not half.meta["cross"]:
-                noise = 0 if half.noise is None else half.noise
-                factor = ratio(np.maximum(common, 0) + noise, np.maximum(half.power, 0) + noise, 1)
+        halves, covariance, difference = (self.north, self.south), np.zeros(1), np.zeros(1)
+        origins = [origin_of(half) for half in halves]
+        signal = np.mean([one.levels - _as_matrix(one.noise) for one in origins], axis=0)
+        for sign, half, origin in zip((1, -1), halves, origins, strict=True):
+            i, j = origin.pairs[0]
+            variances = [
+                np.maximum(x[i, i], origin.noise[i]) * np.maximum(x[j, j], origin.noise[j])
+                + (i != j) * x[i, j] ** 2
+                for x in (signal + _as_matrix(origin.noise), origin.levels)
+            ]
+            factor = np.sqrt(ratio(variances[0], variances[1], 1))[origin.scales]
             covariance = covariance + _scaled(half.covariance, factor)
+            # Each half's mask leaks in its own way, which is no asymmetry.
+            leak = origin.of_rows(origin.leak) * (origin.correction is None)
+            difference = difference + sign * (half.power - leak)
         inverse = ratio(1, np.sqrt(covariance.diagonal()))
-        return (self.north.power - self.south.power) * inverse, _scaled(covariance, inverse)
+        return difference * inverse, _scaled(covariance, inverse)
 
     @property
     def p(self) -> Array:

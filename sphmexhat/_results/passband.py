@@ -9,6 +9,7 @@ import numpy as np
 from .._base.arrays import Array
 from .._base.units import Unit
 from .._core.models import tabulated
+from .._core.windows import Windows
 from .._geometry.sky import beams
 from .._geometry.sky.coupling import band_means
 from .._geometry.sky.geometry import SkyGeometry
@@ -58,4 +59,5 @@ def filtered_theory(
         own = "".join(sorted(name, key="TEB".index))
         table = polarised_model(model, sky, [own], meta["remove_dipole"])
     table = table.to(unit, "the theory")
-    return windows @ tabulated(table, sky.modes, sigma, windows), table.filled(np.nan)
+    blocks = Windows(({0: windows},))
+    return blocks @ tabulated(table, sky.modes, sigma, blocks), table.filled(np.nan)

@@ -1,6 +1,6 @@
 """Several spectra of temperature and polarisation, which share one covariance."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
@@ -9,6 +9,8 @@ import numpy as np
 from astropy.table import Table, vstack
 
 from .._base.arrays import Array, ratio
+from .._base.errors import InputError
+from .._core.components import NAMES, autos
 from .._plot.records import Chart, Points
 from .base import Result
 from .columns import as_printed, as_saved
@@ -16,7 +18,14 @@ from .figures import chart_of, default_label, scale_label
 from .header import describe
 from .passband import filtered_theory
 from .simulation import Simulation, simulation_from
-from .spectrum import OPTIONAL, Spectrum, known_unit, spectrum_from
+from .spectrum import (
+    Spectrum,
+    known_unit,
+    origin_of,
+    part_of,
+    spectrum_from,
+    stored_origin,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,32 +49,24 @@ def _own_meta(meta: Mapping[str, Any], name: str) -> dict[str, Any]:
 
 
 def one_spectrum(joint: Spectrum, name: str) -> Spectrum:
-    rows, name, meta = rows_of(joint, name), str(name).upper(), joint.meta
-    # For the paper's error: the whole power, with noise, in each of the two fields.
-    sources = [one[0] for one in meta["components"] if one[0] == one[1]]
-    total = joint.power + (0 if joint.noise is None else joint.noise)
-    excess = np.array(meta.get("excess_power", np.zeros((2 * len(sources), 1))), float)
-    fields = [
-        (
-            total[rows_of(joint, 2 * letter)] + excess[sources.index(letter) + i * len(sources)]
-        ).tolist()
-        for i, letter in enumerate(name)
-    ]
-    arrays = {key: getattr(joint, key) for key in ("sigma", "k", "power", "reliable", *OPTIONAL)}
-    return replace(
-        joint,
-        covariance=joint.covariance[rows, rows],
-        meta=_own_meta(meta, name) | {"field_power": fields},
-        **{key: values[rows] for key, values in arrays.items() if values is not None},
-    )
+    rows, origin = rows_of(joint, name), origin_of(joint)
+    place = rows.start // origin.scales.size
+    own = (autos(origin.data.power) + origin.noise)[list(origin.pairs[place])][:, origin.scales]
+    meta = _own_meta(joint.meta, str(name).upper()) | {"field_power": own.tolist()}
+    return part_of(joint, [place], meta=meta)
 
 
 def charts_of(
-    joint: Spectrum, theory: Array | None, curves: Mapping[str, Array] | None = None
+    joint: Spectrum,
+    theory: Array | None,
+    curves: Mapping[str, Array] | None = None,
+    used: Array | None = None,
 ) -> list[Chart]:
-    """One for each spectrum. `theory` has a value for each of the joint result's rows."""
+    """One for each spectrum that has a row in use. `theory` has a value for every row."""
     charts = []
     for name in joint.meta["components"]:
+        if used is not None and not used[rows_of(joint, name)].any():
+            continue
         own = None if theory is None else theory[rows_of(joint, name)]
         chart = chart_of(
             {default_label(joint): one_spectrum(joint, name)}, own, (curves or {}).get(name)
@@ -118,6 +119,51 @@ class PolSpectra(Result, Mapping[str, Spectrum]):
     def covariance(self) -> Array:
         return self.joint.covariance
 
+    @property
+    def dl_covariance(self) -> Array:
+        """The joint covariance of l (l + 1) C_l / 2 pi."""
+        return self.joint.dl_covariance
+
+    @property
+    def windows(self) -> dict[str, dict[str, Array]] | None:
+        """[measured][true][band, l]: `windows["BB"]["EE"]` is the leak of E into B.
+
+        It is None where `Spectrum.windows` is.
+        """
+        if (blocks := origin_of(self.joint).windows) is None:
+            return None
+        zeros = np.broadcast_to(0.0, next(iter(blocks[0].values())).shape)
+        true = [name for name in NAMES[:6] if self.meta["stokes"] == "IQU" or "T" not in name]
+        return {
+            name: {x: own.get(x, zeros) for x in true}
+            for name, own in zip(self, blocks, strict=True)
+        }
+
+    @property
+    def expected(self) -> dict[str, Array] | None:
+        """For bands with a theory: the mean measurement of each spectrum, with every leak."""
+        if (rows := self.joint.expected) is None:
+            return None
+        return {name: rows[rows_of(self.joint, name)] for name in self}
+
+    def select(
+        self,
+        spectra: str | Iterable[str] | None = None,
+        *,
+        lmin: float | None = None,
+        lmax: float | None = None,
+    ) -> Self:
+        """These spectra, in this order, with their covariance and windows.
+
+        `lmin` and `lmax` are as in `Spectrum.select`.
+        """
+        given = self if spectra is None else [spectra] if isinstance(spectra, str) else spectra
+        names, held = list(dict.fromkeys(str(name).upper() for name in given)), list(self)
+        if not names or not set(names) <= set(held):
+            raise InputError(f"cannot select {names}: choose from {', '.join(held)}")
+        meta = {**self.meta, "components": names}
+        return type(self)(part_of(self.joint, list(map(held.index, names)), lmin, lmax, meta))
+
     def to_table(self) -> Table:
         """All the spectra's rows, behind a column of their names."""
         return _stacked({name: one.to_table() for name, one in self.items()}, self.meta)
@@ -128,7 +174,7 @@ class PolSpectra(Result, Mapping[str, Spectrum]):
     def _stored(self) -> Table:
         table = self.to_table()
         table["covariance"] = self.covariance * self.joint.unit**2
-        return as_saved(table, self.joint.sigma)
+        return stored_origin(as_saved(table, self.joint.sigma), self.joint)
 
     @classmethod
     def _from_stored(cls, table: Table) -> Self:

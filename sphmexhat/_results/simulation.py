@@ -62,6 +62,9 @@ class Simulation(Result):
     def to_table(self) -> Table:
         """Mean and scatter beside their predictions, one row a scale."""
         table = Table(scale_columns(self.sigma, self.k, self.meta), meta=dict(self.meta))
+        if (labels := self.meta.get("labels")) is not None:
+            rows = np.repeat(labels, len(table) // len(labels), axis=0)
+            table.add_columns(list(rows.T), [0] * 3, ["field_1", "field_2", "spectrum"])
         for name in ("mean", "theory", "expected", "scatter", "error"):
             table[name] = Column(getattr(self, name), unit=self.unit)
         table["mean_over_expected"] = ratio(self.mean, self.expected)

@@ -1,6 +1,7 @@
 """The result of every geometry."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import InitVar, dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self, cast
 
@@ -11,11 +12,15 @@ from scipy.special import gammaln
 
 from .._base.arrays import Array
 from .._base.errors import InputError
+from .._core.components import autos
+from .._io.results import ATTACHED
 from .base import Result
 from .columns import as_printed, as_saved, scale_columns
 from .figures import chart_of, default_label
 from .header import describe
+from .origin import Origin, packed, unpacked
 from .passband import effective_ell, filtered_theory
+from .upgrade import rebuilt_origin
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +28,8 @@ if TYPE_CHECKING:
 _IN_POWER_UNITS = ("theory", "noise", "anafast")
 _NUMBERS = ("bias", "ell_eff")
 _DERIVED = ("dl", "dl_error", "ell_eff", "dl_eff", "dl_eff_error")
-OPTIONAL = (*_IN_POWER_UNITS, "bias")
+OPTIONAL = (*_IN_POWER_UNITS, "bias", "expected")
+_FLAT_IN_META = ("plain_power", "window_error")
 
 
 def power_law_bias(slope: float, ndim: int) -> float:
@@ -62,6 +68,10 @@ class Spectrum(Result):
         What the power was divided by, if it was debiased or corrected.
     anafast
         anafast through the filter, in the result of `compare_anafast`.
+    expected
+        For bands with a theory: its mean measurement, with what the mask leaks between bands.
+    origin
+        What it was made from, for `debias` and `fit`. It is not public, and may change.
     """
 
     sigma: u.Quantity
@@ -75,6 +85,15 @@ class Spectrum(Result):
     noise: Array | None = None
     bias: Array | None = None
     anafast: Array | None = None
+    expected: Array | None = field(default=None, kw_only=True)
+    if TYPE_CHECKING:
+        origin: Origin | None = field(default=None, kw_only=True)
+    else:  # it is no field, as it is no part of the result's value; but `replace` keeps it
+        origin: InitVar[Origin | None] = field(default=None, kw_only=True)
+
+    def __post_init__(self, *origin: Origin | None) -> None:
+        super().__post_init__()
+        vars(self).update(zip(["origin"], origin, strict=False))
 
     def __len__(self) -> int:
         return self.k.size
@@ -119,8 +138,33 @@ class Spectrum(Result):
         """Standard error of `dl`."""
         return self._as_dl(self.ell, self.error)
 
+    @property
+    def dl_covariance(self) -> Array:
+        """[scale, scale]: the covariance of `dl`."""
+        factor = self._as_dl(self.ell, np.ones(len(self)))
+        return self._sky_only(self.covariance * factor * factor[:, None])
+
+    @property
+    def windows(self) -> Array | None:
+        """[band, l]: `windows @ cl` is the mean of `cl`, under the mask and the map's own gaps.
+
+        For one of several spectra it is the window on its own true spectrum. It is None for the
+        paper's filters, whose estimator has `windows()`, and after any file but FITS.
+        """
+        blocks = None if self.origin is None else self.origin.windows
+        return None if blocks is None or len(blocks) > 1 else next(iter(blocks[0].values()))
+
     @cached_property
     def _ell_eff(self) -> Array:
+        if self.edges is None and (
+            spectra := self.meta.get("components") or self.meta.get("labels")
+        ):
+            if "labels" in self.meta:  # each pair of fields has its own, which its spectra give
+                return self.k
+            sigma = self.sigma[: len(self) // len(spectra)]
+            return np.concatenate(
+                [effective_ell(sigma, self.meta | {"spectrum": x}) for x in spectra]
+            )
         is_filtered = self._on_sky and self.edges is None
         return effective_ell(self.sigma, self.meta) if is_filtered else self.k
 
@@ -159,23 +203,27 @@ class Spectrum(Result):
     @property
     def error_fsky(self) -> Array:
         """The paper's error, from the measured power with its noise."""
+        f_sky, origin = self.meta.get("f_sky", np.nan), origin_of(self)
         if self.edges is None:
-            modes = (2 * self.ell + 1) * 1.155 * self.ell * self.meta["f_sky"]
+            modes = (2 * self.ell + 1) * 1.155 * self.ell * f_sky
         else:
-            modes = np.diff(self.edges**2) * self.meta["f_sky"]
+            modes = np.resize(np.diff(self.edges**2), len(self)) * f_sky
+        own = autos(origin.data.power) + origin.noise
+        a, b = (
+            own[list(side)][:, origin.scales].ravel() for side in zip(*origin.pairs, strict=True)
+        )
         bias = 1 if self.bias is None else self.bias
-        if "field_power" in self.meta or self.meta["cross"]:
-            own = (
-                self.meta.get("field_power")
-                or self.power + np.array(self.meta["excess_power"], float) / bias
-            )
-            a, b = np.array(own, float)
-            shared = (
-                a if not self.meta["cross"] and len(set(self.meta["spectrum"])) == 1 else self.power
-            )
-            return self._sky_only(np.sqrt((np.abs(a * b) + shared**2) / modes))
         total = self.power if self.noise is None else self.power + self.noise / bias
-        return self._sky_only(np.abs(total) * np.sqrt(2 / modes))
+        is_auto = np.repeat([i == j for i, j in origin.pairs], origin.scales.size)
+        between = np.sqrt((np.abs(a * b) / bias**2 + total**2) / modes)
+        return self._sky_only(np.where(is_auto, np.abs(total) * np.sqrt(2 / modes), between))
+
+    def select(self, *, lmin: float | None = None, lmax: float | None = None) -> "Spectrum":
+        """The bands that lie wholly from `lmin` to `lmax`, or the scales that peak there.
+
+        The covariance and the windows come along, and the result can still be fitted.
+        """
+        return part_of(self, range(len(origin_of(self).pairs)), lmin, lmax)
 
     def corrected(self, slope: float) -> "Spectrum":
         """With the filter's normalisation bias for P = k^slope divided out."""
@@ -183,9 +231,16 @@ class Spectrum(Result):
             raise InputError("this spectrum is already corrected: correct the original instead")
         if self.edges is not None:
             raise InputError("bands have no such bias, which is the Mexican hat's: leave them be")
-        bias = np.full(len(self), power_law_bias(slope, self.meta["ndim"]))
-        result = divided(self, bias, corrected_slope=float(slope))
-        return result if self.theory is None else replace(result, theory=self.theory / bias)
+        bias = power_law_bias(slope, self.meta["ndim"])
+        return replace(
+            self,
+            power=self.power / bias,
+            covariance=self.covariance / bias**2,
+            theory=None if self.theory is None else self.theory / bias,
+            bias=np.full(len(self), bias) if self.bias is None else self.bias * bias,
+            meta={**self.meta, "corrected_slope": float(slope)},
+            origin=origin_of(self).divided(bias),
+        )
 
     def to_table(self) -> Table:
         """One row a scale; the columns bear the attributes' names. Each error follows its value."""
@@ -203,7 +258,7 @@ class Spectrum(Result):
     def _stored(self) -> Table:
         table = self.to_table()
         table["covariance"] = Column(self.covariance, unit=self.unit**2)
-        return as_saved(table, self.sigma)
+        return stored_origin(as_saved(table, self.sigma), self)
 
     @classmethod
     def _from_stored(cls, table: Table) -> Self:
@@ -239,20 +294,70 @@ def known_unit(spectrum: Spectrum) -> u.UnitBase | None:
     return spectrum.unit if spectrum.meta["unit_known"] else None
 
 
-def divided(spectrum: Spectrum, bias: Array, **meta: Any) -> Spectrum:
-    """The spectrum over a `bias` [scale], with more in its meta."""
+def origin_of(spectrum: Spectrum) -> Origin:
+    return spectrum.origin or rebuilt_origin(spectrum)
+
+
+def part_of(
+    joint: Spectrum,
+    places: Sequence[int],
+    lmin: float | None = None,
+    lmax: float | None = None,
+    meta: dict[str, Any] | None = None,
+) -> Spectrum:
+    """Some of the spectra whose rows a result holds in turn, in a range of l, with another meta."""
+    origin, meta, edges = origin_of(joint), dict(meta or joint.meta), joint.edges
+    k = joint.k[: origin.scales.size]
+    first, last = (k, k) if edges is None else (edges[:-1], edges[1:] - 1)
+    low, high = (-np.inf if lmin is None else lmin), (np.inf if lmax is None else lmax)
+    if not (kept := np.flatnonzero((first >= low - 1e-9) & (last <= high + 1e-9))).size:
+        raise InputError(
+            f"no row lies wholly from lmin={lmin} to lmax={lmax}: widen that range, as they span "
+            f"{first.min():.4g} to {last.max():.4g}"
+        )
+    rows = (np.array(places)[:, None] * k.size + kept).ravel()
+    if edges is not None:
+        meta["bands"] = edges[kept[0] : kept[-1] + 2].tolist()
+    meta |= {key: [meta[key][row] for row in rows] for key in _FLAT_IN_META if key in meta}
+    arrays = {key: getattr(joint, key) for key in ("sigma", "k", "power", "reliable", *OPTIONAL)}
     return replace(
-        spectrum,
-        power=spectrum.power / bias,
-        covariance=spectrum.covariance / np.outer(bias, bias),
-        bias=bias if spectrum.bias is None else spectrum.bias * bias,
-        meta={**spectrum.meta, **meta},
+        joint,
+        covariance=joint.covariance[np.ix_(rows, rows)],
+        meta=meta,
+        origin=origin.part(places, kept),
+        **{key: values[rows] for key, values in arrays.items() if values is not None},
     )
+
+
+def stored_origin(table: Table, spectrum: Spectrum) -> Table:
+    """A spectrum's table, with its origin in the meta and its windows attached."""
+    if (origin := spectrum.origin) is not None:
+        table.meta["origin"] = packed(origin)
+        if origin.windows is not None:
+            table.meta["origin"]["windows"] = [list(own) for own in origin.windows]
+            blocks = [block for own in origin.windows for block in own.values()]
+            table.meta[ATTACHED] = {"WINDOWS": np.array(blocks)}
+    return table
+
+
+def _read_origin(meta: dict[str, Any]) -> Origin | None:
+    """The inverse of `stored_origin`. The meta loses what that added."""
+    record, attached = meta.pop("origin", None), meta.pop(ATTACHED, {})
+    if record is None or "WINDOWS" not in attached:
+        return record and unpacked(record)
+    attached["WINDOWS"].flags.writeable = False
+    blocks = iter(attached["WINDOWS"])
+    windows = (
+        {label if isinstance(label, str) else tuple(label): next(blocks) for label in labels}
+        for labels in record["windows"]
+    )
+    return replace(unpacked(record), windows=tuple(windows))
 
 
 def spectrum_from(table: Table) -> Spectrum:
     """The spectrum whose rows a saved table holds."""
     k, power = ("ell", "cl") if table.meta["geometry"] == "sky" else ("k", "power")
+    origin = _read_origin(meta := dict(table.meta))
     return Spectrum(
         sigma=table["sigma"].quantity,
         k=np.array(table[k], float),
@@ -260,6 +365,7 @@ def spectrum_from(table: Table) -> Spectrum:
         covariance=np.array(table["covariance"], float).reshape(len(table), len(table)),
         reliable=np.array(table["reliable"], bool),
         unit=table[power].quantity.unit,
-        meta=dict(table.meta),
+        meta=meta,
+        origin=origin,
         **{name: np.array(table[name], float) for name in OPTIONAL if name in table.colnames},
     )

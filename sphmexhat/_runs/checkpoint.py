@@ -8,7 +8,7 @@ import numpy as np
 from astropy.table import Table
 
 from .._base.arrays import Array
-from .._base.errors import InputError
+from .._base.errors import InputError, warn
 from .._base.paths import resolved
 from .._base.types import PathLike
 from .._io.output import check_output
@@ -57,7 +57,10 @@ class Checkpoint:
                 keys = {*table.meta, *self.settings} - {"version"}
                 other = [k for k in keys if not _same(table.meta.get(k), self.settings.get(k))]
                 self.rows = {key.item(): _unpacked(row, shape) for key, row in table.iterrows()}
-            if other:
+            if other == ["method"]:  # each realisation depends on its seed alone
+                warn(f"{path} is from a release that measured otherwise, so its rows are redone")
+                self.rows = {}
+            elif other:
                 raise InputError(
                     f"{path} holds a run with other settings ({', '.join(sorted(other))}): "
                     "restore them, or choose another checkpoint file"

@@ -109,11 +109,11 @@ def users_anafast(anafast: MapLike | None, mask: SkyMap | None) -> Samples | Non
     return replace(table, values=table.values.astype(float) / peak**2)
 
 
-def _check_reach(pipeline: SkyPipeline, cross: bool, windows: Array, size: int) -> None:
+def _check_reach(pipeline: SkyPipeline, windows: Array, size: int) -> None:
     if (short := windows[:, size:].sum(axis=1) > _MOST_MISSING * windows.sum(axis=1)).any():
         raise InputError(
             f"anafast stops at l = {size - 1}, short of what the scale at l = "
-            f"{pipeline.k(cross)[short].max():.0f} needs: run it with its default lmax of "
+            f"{pipeline.k[short].max():.0f} needs: run it with its default lmax of "
             f"{windows.shape[1] - 1}, or drop that scale"
         )
 
@@ -146,11 +146,11 @@ def with_anafast(
     other = call.pop("other", None)
     other = None if other is None else estimator.pipeline.load(other, "other")
     samples = estimator.pipeline.load_maps(loaded, other)
-    pipeline, cross = estimator.pipeline.with_gaps(samples), other is not None
-    sky, windows = pipeline.geometry, pipeline.statistic(cross).observed_passband
+    pipeline = estimator.pipeline.for_data(samples)
+    sky, windows = pipeline.geometry, pipeline.statistic.observed_passband.dense(1)
     if given is not None:
-        _check_reach(pipeline, cross, windows, given.values.size)
-    spectrum, fields = measure(pipeline, samples, **call), pipeline.prepare(samples)
+        _check_reach(pipeline, windows, given.values.size)
+    spectrum, fields = measure(estimator.pipeline, samples, **call), pipeline.prepare(samples)
     unit, kept = known_unit(spectrum), sky.mean_square_weight
     if given is None:
         cl = healpix.anafast(*(f.weighted.astype(float) * f.amplitude for f in fields)) / kept
@@ -165,7 +165,7 @@ def with_anafast(
         _check_origin(power, windows @ own * reached, kept)
     curves = {"anafast_cl": cl}
     if call.get("theory") is not None:
-        table = pipeline.load_model(call["theory"]).to(unit, "the theory")
+        table = pipeline.load_model(call["theory"], [unit])[0]
         curves["theory_cl"] = table.filled(np.nan)
     return replace(
         spectrum,

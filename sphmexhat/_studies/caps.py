@@ -13,7 +13,7 @@ from scipy.special import eval_legendre
 
 from .._base.arrays import Array, ratio
 from .._base.progress import Track
-from .._core.operator import Field, MaskFactors
+from .._core.operator import MaskFactors, Prepared
 from .._geometry.sky.discs import unit_vectors
 from .._geometry.sky.rings import Rings, filtered
 from .._geometry.sky.smoother import SkySmoother
@@ -75,7 +75,7 @@ class Caps:
         """[axis]: the smaller of the two caps' kept fractions. Valid after `asymmetry`."""
         return self._known[scale][0].min(axis=0) / self._whole
 
-    def asymmetry(self, fields: list[Field], track: Track = iter) -> tuple[Array, Array]:
+    def asymmetry(self, fields: list[Prepared], track: Track = iter) -> tuple[Array, Array]:
         """The asymmetry [scale, axis], and the mean of S^2 over all the sky [output, scale]."""
 
         def work(scale: int) -> tuple[Array, Array]:

@@ -85,5 +85,7 @@ def acoustic_peaks(nside: int, width: int, seed: int, progress: bool) -> Spectru
     with silenced("the mask is porous"):  # the paper's figure is of the plain estimate
         broad = sky_spectrum(sky, mask, sigma=sigma if sigma.size else PAPER_SIGMA[-1], **options)
     return _Peaks(
-        **{field.name: getattr(bands, field.name) for field in fields(bands)}, broad=broad
+        **{field.name: getattr(bands, field.name) for field in fields(bands)},
+        origin=bands.origin,
+        broad=broad,
     )

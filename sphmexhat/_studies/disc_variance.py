@@ -79,7 +79,7 @@ class _DiscVariance(ABC):
 
 
 class PlainVariance(_DiscVariance):
-    """That of the map about each disc's own mean, once its trends are removed.
+    """The variance of the map about each disc's own mean, once its templates are removed.
 
     For polarisation the map is the E or B of the masked Q and U, with every multipole.
     """

@@ -14,14 +14,14 @@ from .._base.errors import InputError, warn
 from .._base.limits import require_memory
 from .._base.samples import Samples
 from .._base.types import MapsLike, ModelLike, PathLike
-from .._core.operator import Field
+from .._core.operator import Prepared
 from .._estimators.analysis.anisotropy import Boost, SkyObservation, distortions, recorded
 from .._estimators.analysis.given_maps import Given, listed, report
 from .._estimators.analysis.simulate import Observation
 from .._estimators.pipeline import Pipeline
 from .._runs.parallel import Run
 from .._runs.workers import Outcome
-from .studied_map import Subject
+from .studied_map import StudiedMap
 
 _MOST_SAMPLED = 200_000  # pixels, for a quick look at a map
 _OTHER_UNIT = 100  # times the data's steps from pixel to pixel
@@ -84,7 +84,7 @@ class _Read:
         return self.measure.pipeline
 
     def settings(self) -> dict[str, Any]:
-        own = {"scales": self.pipeline.geometry.sigma, "unit": str(self.pipeline.unit)}
+        own = {"scales": self.pipeline.geometry.sigma, "unit": str(self.pipeline.units[0])}
         return self.pipeline.meta | own | self.measure.settings() | {"sims": True}
 
     def _check(self, samples: list[Samples]) -> None:
@@ -105,7 +105,7 @@ class _Read:
 
     def __call__(self, given: Given) -> Outcome:
         try:
-            samples = given.load(self.pipeline, self.pipeline.unit, None)
+            samples = given.load(self.pipeline, self.pipeline.units[0], None)
             self._check(samples)
         except InputError as error:
             return given.blame(error)
@@ -116,7 +116,7 @@ class _Read:
 class Ensemble:
     """Skies to draw, or `given` ones; and where to work on them."""
 
-    subject: Subject
+    studied: StudiedMap
     run: Run
     skies: SkyObservation | None
     given: dict[str, Given]
@@ -125,7 +125,7 @@ class Ensemble:
     @classmethod
     def of(
         cls,
-        subject: Subject,
+        studied: StudiedMap,
         least: int,
         *,
         cl: ModelLike | None,
@@ -138,15 +138,15 @@ class Ensemble:
         checkpoint: PathLike | None,
     ) -> "Ensemble":
         """From a study's options. It needs `least` skies."""
-        power, skies, given = subject.power, None, {}
+        power, skies, given = studied.power, None, {}
         if sims is None:
             if cl is None or count is None:
                 raise InputError(
                     "there is nothing to compare with: give cl and count (--theory and -n), or "
                     "your own sims (--sims)"
                 )
-            plain = Observation.of(power.pipeline, cl, power.noises, power.cross)
-            skies = SkyObservation.like(plain, distortions(None, boost, subject.meta["frame"]))
+            plain = Observation.of(power.pipeline, cl, power.noises)
+            skies = SkyObservation.like(plain, distortions(None, boost, studied.meta["frame"]))
         elif cl is not None or count is not None or boost is not None:
             raise InputError("sims take the place of cl, count and boost: give one or the other")
         elif power.cross:
@@ -158,11 +158,11 @@ class Ensemble:
                 warn(f"only {count} of the {len(maps)} sims differ: each is used once")
         run = Run(count, seed, executor, worker_threads, checkpoint, power.pipeline.progress)
         _require(count, least)
-        return cls(subject, run, skies, given, least)
+        return cls(studied, run, skies, given, least)
 
-    def check_theory(self, fields: list[Field], refuse: bool = True) -> None:
+    def check_theory(self, fields: list[Prepared], refuse: bool = True) -> None:
         if self.skies is not None:
-            self.subject.check_against(self.skies, fields, refuse)
+            self.studied.check_against(self.skies, fields, refuse)
 
     def __call__(
         self, measure: Measure, size: int, upgrade: Callable[[Array], Array] = np.asarray
@@ -173,7 +173,7 @@ class Ensemble:
         if self.skies is not None:
             meta = {"seed": int(self.run.seed), **recorded(self.skies.steps)}
             return Realisations(self.run(_Drawn(measure, self.skies), upgrade), [], meta)
-        job = _Read(measure, _glance(measure.pipeline, self.subject.samples))
+        job = _Read(measure, _glance(measure.pipeline, self.studied.samples))
         outcomes = self.run.over(job, self.given)
         found = dict(zip(_distinct_names(self.given), outcomes.values(), strict=True))
         failures = {name: x for name, x in found.items() if isinstance(x, str)}

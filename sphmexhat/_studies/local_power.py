@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from .._base.arrays import Array
 from .._core.noise import Noise, local_noise
-from .._core.operator import Field, MaskFactors
+from .._core.operator import MaskFactors, Prepared
 from .._core.statistic import Statistic
 from .._estimators.pipeline import Pipeline
 
@@ -28,12 +28,15 @@ class LocalPower:
 
     pipeline: Pipeline
     noises: list[Noise]
-    cross: bool
     pair: int
 
     @property
     def statistic(self) -> Statistic:
-        return self.pipeline.statistic(self.cross)
+        return self.pipeline.statistic
+
+    @property
+    def cross(self) -> bool:
+        return self.pipeline.cross
 
     @property
     def outputs(self) -> tuple[int, int]:
@@ -41,7 +44,7 @@ class LocalPower:
 
     @property
     def field(self) -> int:
-        """Which of a map's fields the outputs are filtered from."""
+        """The field that the first of the outputs is filtered from."""
         return self.statistic.components.outputs[self.outputs[0]].field
 
     @property
@@ -53,7 +56,7 @@ class LocalPower:
     def factors(self, scale: int) -> MaskFactors:
         return self.pipeline.bank.factors(scale)[self.field]
 
-    def __call__(self, fields: Sequence[Field], scale: int) -> Filtered:
+    def __call__(self, fields: Sequence[Prepared], scale: int) -> Filtered:
         bank, (i, j) = self.pipeline.bank, self.outputs
         factors, amplitudes = bank.factors(scale), bank.amplitudes(fields)
         s = bank.outputs(fields, scale, factors)

@@ -35,7 +35,7 @@ from .._results.directional import LEAST_DIRECTIONS, directions, length
 from .._results.local_variance import LocalVariance
 from .disc_variance import Cover, FilteredVariance, PlainVariance
 from .ensemble import Ensemble, mean_of_others, scatter_of
-from .studied_map import checked_radius, load_subject
+from .studied_map import checked_radius, load_studied
 
 _LEAST_SIMULATIONS = 10  # the weights are their inverse variances
 _ENSEMBLE = ("cl", "count", "sims", "boost", "seed", "executor", "worker_threads", "checkpoint")
@@ -169,23 +169,23 @@ def local_variance(
     plain = sigma is None and ell is None and estimator is None
     if plain and purity:
         raise InputError("purity weights the filtered maps: give sigma too, or leave it out")
-    subject = load_subject(sky, mask, options, 0 if plain else None, local_variance)
-    pipeline, power = subject.pipeline, subject.power
-    if radians < (smallest := 2 * healpix.pixel_size(subject.meta["nside"])):
+    studied = load_studied(sky, mask, options, 0 if plain else None, local_variance)
+    pipeline, power = studied.pipeline, studied.power
+    if radians < (smallest := 2 * healpix.pixel_size(studied.meta["nside"])):
         raise InputError(
             f"discs of {math.degrees(radians):g} deg hold too few pixels for a variance: give a "
             f"radius above {math.degrees(smallest):.3g} deg"
         )
-    ensemble = Ensemble.of(subject, _LEAST_SIMULATIONS, **comparing)
+    ensemble = Ensemble.of(studied, _LEAST_SIMULATIONS, **comparing)
     measure = (PlainVariance if plain else FilteredVariance)(power, radians, int(axes), least)
-    observed, covers = measure([one.values for one in subject.samples]), measure.covers()
+    observed, covers = measure([one.values for one in studied.samples]), measure.covers()
     if np.isfinite(observed).sum(axis=1).max() < LEAST_DIRECTIONS:
         raise InputError(
             "the mask keeps too little of every disc: lower min_kept (--min-kept) or the radius, "
             "or give more axes"
         )
-    fields = pipeline.prepare(subject.samples)
-    check_data(pipeline, subject.samples, fields, autos(power.statistic.moments(fields)))
+    fields = pipeline.prepare(studied.samples)
+    check_data(pipeline, studied.samples, fields, autos(power.statistic.moments(fields)))
     ensemble.check_theory(fields)
     found = ensemble(measure, observed.size)
     levels = [np.nansum(variances, axis=-1) for variances in (observed, found.rows)]
@@ -206,5 +206,5 @@ def local_variance(
         modulation_vector=modulations[..., 0, :],
         modulation_covariance=scatter_of(np.moveaxis(modulations, -2, 0)[1:]),
         reliable=np.array(True) if plain else power.statistic.reliable[power.rows],
-        meta=subject.meta | found.meta | own | {"noise_declared": bool(power.noises)},
+        meta=studied.meta | found.meta | own | {"noise_declared": bool(power.noises)},
     )

@@ -25,7 +25,7 @@ from .._base.types import (
     StokesLike,
     UnitLike,
 )
-from .._core.operator import Field
+from .._core.operator import Prepared
 from .._estimators.checks import check_data
 from .._estimators.options import documented, options_in
 from .._estimators.pipeline import Pipeline
@@ -35,7 +35,7 @@ from .._results.directional import directions, fitted_vectors, length, p_value
 from .._results.scan import Scan, Significance, dipoles, largest
 from .caps import Caps, band_limit
 from .ensemble import Ensemble, mean_of_others, scatter_of
-from .studied_map import Subject, checked_radius, load_subject
+from .studied_map import StudiedMap, checked_radius, load_studied
 
 # A best axis is doubtful if its caps keep less than this share of what the best-covered ones do.
 _WELL_COVERED = 0.3
@@ -121,15 +121,15 @@ def _less_mean_field(observed: Array, simulated: Array) -> tuple[Array, Array]:
 class _Comparison:
     """`Scan.significance`."""
 
-    subject: Subject
+    studied: StudiedMap
     caps: Caps
-    fields: list[Field]
+    fields: list[Prepared]
 
     def __call__(
         self, scan: Scan, *, axis: DirectionLike | None, mean_field: bool | None, **options: Any
     ) -> Significance:
         mean_field = options["sims"] is not None if mean_field is None else bool(mean_field)
-        ensemble = Ensemble.of(self.subject, 1 + mean_field, **options)
+        ensemble = Ensemble.of(self.studied, 1 + mean_field, **options)
         point = None if axis is None else one_direction(axis, scan.meta["frame"], "axis")
         # Without noise the theory's unit cancels in an asymmetry, so p is right in any.
         ensemble.check_theory(self.fields, refuse=bool(self.caps.power.noises))
@@ -268,11 +268,11 @@ def scan_hemispheres(
             "a scan takes no theory and is not debiased: use its significance(cl, count)"
         )
     rings = int(1.5 * band_limit(radians))  # the coarse grids must resolve a cap's edge
-    subject = load_subject(sky, mask, options, rings, scan_hemispheres)
-    pipeline, power = subject.pipeline, subject.power
-    caps, fields = Caps(power, radians, int(axes), least), pipeline.prepare(subject.samples)
+    studied = load_studied(sky, mask, options, rings, scan_hemispheres)
+    pipeline, power = studied.pipeline, studied.power
+    caps, fields = Caps(power, radians, int(axes), least), pipeline.prepare(studied.samples)
     asymmetry, squares = caps.asymmetry(fields, tracker(pipeline.progress, "scanning"))
-    check_data(pipeline, subject.samples, fields, squares)
+    check_data(pipeline, studied.samples, fields, squares)
     _check_cover(caps, asymmetry)
     own = {"axes": int(axes), "radius_deg": round(math.degrees(radians), 12), "min_kept": least}
     return Scan(
@@ -281,6 +281,6 @@ def scan_hemispheres(
         *directions(axes),
         asymmetry,
         power.statistic.reliable[power.rows],
-        subject.meta | own | {"noise": bool(power.noises)},
-        _Comparison(subject, caps, fields),
+        studied.meta | own | {"noise": bool(power.noises)},
+        _Comparison(studied, caps, fields),
     )

@@ -1,10 +1,9 @@
 """The data that a study over every direction looks at, and the pipeline that it uses."""
 
-import copy
 import inspect
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 from weakref import WeakKeyDictionary
 
@@ -16,9 +15,9 @@ from .._base.limits import whole_number
 from .._base.samples import Samples
 from .._base.types import AngleLike, MapLike, StokesLike
 from .._base.units import angle
-from .._core.operator import Field
+from .._core.operator import Prepared
 from .._estimators.analysis.anisotropy import SkyObservation
-from .._estimators.checks import check_theory
+from .._estimators.checks import check_measurement
 from .._estimators.options import split_options
 from .._estimators.pipeline import Pipeline
 from .._estimators.sky.polarised import PolEstimator
@@ -35,7 +34,7 @@ _variants: WeakKeyDictionary[Pipeline, tuple[Any, Pipeline]] = WeakKeyDictionary
 
 
 @dataclass(frozen=True)
-class Subject:
+class StudiedMap:
     """One map, or two; and the spectrum of it that is studied."""
 
     power: LocalPower
@@ -46,24 +45,21 @@ class Subject:
     def pipeline(self) -> Pipeline:
         return self.power.pipeline
 
-    def check_against(self, theory: SkyObservation, fields: list[Field], refuse: bool) -> None:
+    def check_against(self, theory: SkyObservation, fields: list[Prepared], refuse: bool) -> None:
         """Warn if skies of this theory and noise are unlike the data; or `refuse` another unit.
 
         The scatter of a cross-spectrum rests on each map's own power, so those are compared.
         """
-        count, drawn = len(self.pipeline.bank.filters), theory.values(np.random.default_rng(0))
-        for start in range(0, len(fields), count):
-            pipeline, own = self.pipeline, slice(start, start + count)
-            if start:
-                pipeline = copy.copy(pipeline)
-                pipeline.transfer = pipeline.transfer[::-1]
-            statistic, noises = pipeline.statistic(), self.power.noises[own]
-            found = statistic.measure(fields[own], noises, iter)
-            power = statistic.power(statistic.products(found.moments), noises)
-            error = np.sqrt(found.covariance.diagonal())
-            check_theory(pipeline, False, power, error, theory.model, refuse=refuse)
+        drawn, maps = theory.values(np.random.default_rng(0)), self.pipeline.maps
+        for name, pipeline in self.pipeline.each_map.items():
+            own = slice(maps[name][0], maps[name][-1] + 1)
+            found = pipeline.statistic.measure(fields[own], self.power.noises[own], iter)
+            check_measurement(pipeline, found, theory.model, refuse=refuse)
             if not self.power.cross:  # the noise of two maps is independent
-                self._check_noise(drawn, error)
+                covariance = pipeline.statistic.counted_covariance(
+                    found.model, found.masked_spectra
+                )
+                self._check_noise(drawn, np.sqrt(covariance.diagonal()))
 
     def _check_noise(self, drawn: list[Array], error: Array) -> None:
         """Warn if lopsided noise that the `drawn` sky lacks adds more than the power's `error`."""
@@ -114,22 +110,25 @@ def _check_reuse(
 def _variant(pipeline: Pipeline, least_rings: int | None, samples: list[Samples]) -> Pipeline:
     """With coarse grids of at least this many rings, or none, and in the data's unit."""
     units = {one.unit for one in samples}
-    key = least_rings, units.pop() if len(units) == 1 else pipeline.unit
+    key = least_rings, units.pop() if len(units) == 1 else pipeline.units[0]
     if pipeline not in _variants or _variants[pipeline][0] != key:
         shortcuts = getattr(pipeline.geometry, "least_rings", None) is not None
-        variant = pipeline.with_geometry(least_rings=least_rings if shortcuts else None)
-        variant.unit = key[1]
-        _variants[pipeline] = key, variant
+        changes: dict[str, Any] = {"least_rings": least_rings if shortcuts else None}
+        fields = [
+            replace(f, geometry=replace(f.geometry, **changes), unit=key[1])
+            for f in pipeline.fields
+        ]
+        _variants[pipeline] = key, pipeline.with_fields(fields)
     return _variants[pipeline][1]
 
 
-def load_subject(
+def load_studied(
     sky: StokesLike,
     mask: MapLike | None,
     options: dict[str, Any],
     least_rings: int | None,
     caller: Callable[..., Any],
-) -> Subject:
+) -> StudiedMap:
     """From the `options` of the `caller`: those of a `Source`, `symmetric` and `estimator`."""
     options = dict(options)
     estimator, symmetric = options.pop("estimator"), options.pop("symmetric")
@@ -149,12 +148,12 @@ def load_subject(
         )
     samples, cross = pipeline.load_maps(data, call.get("other")), call.get("other") is not None
     meta = {"frame": getattr(samples[0], "frame", None) or pipeline.frame, "cross": cross}
-    pipeline = _variant(pipeline.with_gaps(samples), least_rings, samples)
+    pipeline = _variant(pipeline.masking_gaps_of(samples), least_rings, samples).crossed(cross)
     units = [one.unit for one in samples]
-    noises = pipeline.noises(call["noise"], call.get("other_noise"), cross, units)
+    noises = pipeline.noises(call["noise"], call.get("other_noise"), samples)
     unit, pair = pipeline.power_unit(units[0], units[-1]), 0
-    meta |= {"unit": None if unit is None else str(unit)} | pipeline.describe_data(samples)
+    meta |= {"unit": None if unit is None else str(unit)} | pipeline.describe_data(samples, noises)
     if name is not None:
-        pair = pipeline.statistic(cross).components.names.index(name)
+        pair = pipeline.components.names.index(name)
         meta |= {"spectrum": name, "f_sky": pipeline.meta["pol_f_sky"]}
-    return Subject(LocalPower(pipeline, noises, cross, pair), samples, pipeline.meta | meta)
+    return StudiedMap(LocalPower(pipeline, noises, pair), samples, pipeline.meta | meta)

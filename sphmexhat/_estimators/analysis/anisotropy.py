@@ -13,9 +13,7 @@ from ..._base.frames import one_direction, sky_coordinates
 from ..._base.limits import MAX_NSIDE, whole_number
 from ..._base.samples import check_number
 from ..._base.types import DirectionLike
-from ..._core.components import Components
-from ..._core.operator import Field
-from ..._core.realisation import Realiser
+from ..._core.operator import Prepared
 from ..._geometry.sky.distortions import Modulate, Move, to_points, white_coefficients
 from ..._geometry.sky.rings import Rings
 from ..._results.simulation import Simulation
@@ -131,28 +129,20 @@ def draw_distorted(
     pipeline: Pipeline,
     model: Array,
     steps: Sequence[Distortion],
-    maps: int,
     rng: np.random.Generator,
 ) -> list[Array]:
-    """The fields of one sky as one or two instruments see it. Their beams act last."""
-    geometry, components = pipeline.geometry, Components(pipeline.bank.spins, False)
+    """The fields of one sky as each instrument sees it. Their beams act last."""
+    geometry, root = pipeline.geometry, pipeline.statistic.source_root(model)
     rings = Rings.healpix(healpix.nside_of(geometry.weights.size, "the mask"))
-    size, threads, unbeamed = (
-        geometry.modes.size,
-        geometry.free_threads,
-        np.ones(pipeline.transfer.shape),
-    )
-    white, skies = white_coefficients(len(components.sources), size, rng), []
-    for root in Realiser(pipeline.bank, components, unbeamed, model.reshape(-1, size), []).mixing:
-        alm = np.einsum("isl,sml->iml", root, white, order="C")
+    white, fields = white_coefficients(root.shape[1], geometry.modes.size, rng), []
+    for outputs, beam in zip(pipeline.components.by_field, pipeline.transfer, strict=True):
+        alm = np.einsum(
+            "isl,sml->iml", root[outputs].astype(geometry.weights.dtype), white, order="C"
+        )
         for step in steps:
-            alm = step(alm, threads)
-        skies.append(alm)
-    return [
-        to_points(alm * beam, rings, threads)
-        for beams in pipeline.transfer[:maps]
-        for alm, beam in zip(skies, beams, strict=True)
-    ]
+            alm = step(alm, geometry.free_threads)
+        fields.append(to_points(alm * beam, rings, geometry.free_threads))
+    return fields
 
 
 @dataclass(frozen=True)
@@ -173,13 +163,13 @@ class SkyObservation(Observation):
         if not self.steps:
             return self.statistic.draw(self.model, self.noises, rng)
         signal = np.random.default_rng(rng.integers(2**63, size=2))
-        values = draw_distorted(self.pipeline, self.model, self.steps, 1 + self.cross, signal)
-        filters = self.pipeline.bank.filters * 2
+        values = draw_distorted(self.pipeline, self.model, self.steps, signal)
+        filters = self.pipeline.bank.filters
         for field, noise, one in zip(values, self.noises, filters, strict=False):
             field += noise.draw(one.geometry, rng)
         return values
 
-    def fields(self, rng: np.random.Generator) -> list[Field]:
+    def fields(self, rng: np.random.Generator) -> list[Prepared]:
         return self.pipeline.bank.prepare(self.values(rng))
 
 

@@ -1,112 +1,175 @@
-"""The exact covariance of a spectrum that has been measured, if some model were true."""
+"""The errors of a measurement: quick ones, their test, and exact ones."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ..._base.arrays import Array, ratio
 from ..._base.errors import warn
-from ..._core import smooth_spectra
 from ..._core.components import autos
 from ..._core.covariance import mode_overlap
+from ..._core.error_model import ErrorModel
 from ..._core.exact_covariance import ExactCovariance
-from ..._core.noise import Noise, NoiseMoments
+from ..._core.fiducial import DATA_STEP, TOLERANCE, rounded
+from ..._core.noise import Noise
 from ..._core.statistic import Statistic
-from ..._results.spectrum import Spectrum
-from ..pipeline import Pipeline
+from ..pipeline import Pipeline, Theory
+from .inferred import without_leak
 
 _POOR_PRECISION = 0.15  # of an error bar
 _POOR_WINDOWS = 0.3  # of an error bar that is itself a rough count of modes
-_NEGLIGIBLE_NOISE = 0.02  # of the power
+_ALWAYS_TESTED = 2**16  # samples
+_TEST_STEP = 1.0  # between the slopes of the spectra that they are tested on
+_LEFT_ALONE = 0.15  # the share by which quick errors may be off, if exact ones are not at hand
+_DOUBTFUL, _MOST_DOUBTS = (
+    0.25,
+    3,
+)  # on larger maps: the `doubt` of a row that is tested, and how many
+_AFFORDABLE = 4e7  # samples times rows, up to which exact errors are used unasked
 
 
-def plain_power(spectrum: Spectrum) -> Array:
-    """The power as it was measured, before any debiasing or correction."""
-    if "plain_power" in spectrum.meta:
-        return np.array(spectrum.meta["plain_power"], float)
-    return spectrum.power * (1 if spectrum.bias is None else spectrum.bias)
+def theory_model(
+    statistic: Statistic, theory: Theory, noises: tuple[Noise, ...], masked: bool
+) -> ErrorModel:
+    """The entries of a model of errors that a theory gives: its spectra, unless they are zero.
 
-
-def _recorded_noise(statistic: Statistic, spectrum: Spectrum) -> NoiseMoments:
-    """The noise of a measurement, from what its result says of it."""
-    norm = statistic.norm
-    noise = NoiseMoments.zeros(*norm.shape[1:])
-    if spectrum.noise is not None:
-        noise.mean[:] = autos(norm) * spectrum.noise.reshape(-1, statistic.k.size)[: len(norm)]
-    if (uneven := spectrum.meta.get("noise_unevenness")) is not None and len(
-        statistic.components.pairs
-    ) == 1:
-        *shifts, spread = np.array(uneven, float)
-        noise.shift[[0, -1]], noise.spread[0, -1] = shifts * norm[0, -1], spread * norm[0, -1] ** 2
-    return noise
-
-
-def _even_noise(statistic: Statistic, noise: NoiseMoments, power: Array) -> list[Noise]:
-    """White noise, in steps of a factor of 2, that adds about as much as `noise` does."""
-    if not (
-        np.abs(statistic.norm[0, -1] * power[: statistic.k.size]) * _NEGLIGIBLE_NOISE < noise.mean
-    ).any():
-        return []
-    inputs = [statistic.components.input_of(output) for output in statistic.components.outputs]
-    unit = statistic.noise([Noise(np.ones(1))] * (inputs[-1] + 1)).mean
-    levels = np.nan_to_num(ratio(noise.mean, unit))[:, statistic.k.argmax()]
-    rounded = {
-        i: 2.0 ** np.round(np.log2(v)) if v > 0 else 0.0
-        for i, v in zip(inputs, levels, strict=True)
-    }
-    return [Noise(np.array([variance])) for variance in rounded.values()]
-
-
-class ModelErrors:
-    """Covariances of one spectrum's plain power.
-
-    The exact covariance is costly. So it is taken for an *anchor*, a model near the one wanted
-    that many spectra can share, and counting modes carries it the rest of the way.
+    A theory of a cross-spectrum says nothing of either map's own power.
     """
+    components = statistic.components
+    model = statistic.theory_model(theory.values, noises, masked)
+    given = components.expand(theory.given) & components.reported & theory.values.any()
+    autos(given)[:] &= autos(model.spectra).any(axis=1)
+    return replace(model, from_theory=given)
 
-    def __init__(self, pipeline: Pipeline, spectrum: Spectrum) -> None:
-        self.pipeline, self.cross = pipeline, spectrum.meta["cross"]
-        self.statistic = statistic = pipeline.statistic(self.cross)
-        self.windows = statistic.windows
-        self.noises: Sequence[Noise] = pipeline.recall(spectrum.meta.get("noise_digest"))
-        noise = (
-            statistic.noise(self.noises) if self.noises else _recorded_noise(statistic, spectrum)
+
+def rests_on(
+    statistic: Statistic, data: ErrorModel, theory: Theory | None, trusted: Array, masked: bool
+) -> ErrorModel:
+    """The data's model, with the entries [output, output] in which a theory is `trusted`."""
+    if theory is None or not trusted.any():
+        return data
+    model = theory_model(statistic, theory, data.noises, masked)
+    if not (masked or statistic.decoupled):  # whatever E has leaked into B scatters too
+        is_b = [output.part == 1 for output in statistic.components.outputs]
+        autos(model.power)[is_b] = np.fmax(autos(model.power), autos(data.power))[is_b]
+    return data.replaced(replace(model, from_theory=model.from_theory & trusted))
+
+
+def fiducial_of(statistic: Statistic, model: ErrorModel, step: float = DATA_STEP) -> ErrorModel:
+    """The model itself if it is all a theory's, and otherwise one that similar data share."""
+    if model.from_theory.all():
+        return model
+    fiducial, kept = rounded(statistic, model, step), autos(model.from_theory)
+    autos(fiducial.spectra)[kept] = np.abs(autos(model.spectra)[kept])
+    return fiducial
+
+
+def exact_covariance(
+    pipeline: Pipeline,
+    data: ErrorModel,
+    theory: Theory | None,
+    trusted: Array,
+    shapes: Array | None = None,
+) -> Array:
+    """The exact covariance of the plain power.
+
+    `shapes` are the observed spectra of a theory that is near the data but sets no errors.
+    """
+    statistic = pipeline.statistic
+    model = fiducial = rests_on(statistic, data, theory, trusted, True)
+    if shapes is not None:
+        model = replace(data, spectra=shapes)
+        fiducial = replace(model, from_theory=~data.from_theory)
+    elif not model.from_theory.all():
+        model = rests_on(statistic, without_leak(statistic, data), theory, trusted, True)
+        fiducial = fiducial_of(statistic, model)
+    found = pipeline.exact_errors.near(model, fiducial)
+    warn_if_imprecise(found)
+    return found.matrix
+
+
+def _tested_rows(statistic: Statistic, fiducial: ErrorModel) -> Array:
+    """On a small map, all; on a large one, a few of those whose quick errors are in doubt."""
+    own = np.repeat([i == j for i, j in statistic.components.pairs], statistic.k.size)
+    if statistic.geometry.weights.size <= _ALWAYS_TESTED:
+        return statistic.reliable & (own | fiducial.from_theory.all())
+    doubtful = np.flatnonzero(statistic.doubt(fiducial) * (statistic.reliable & own) > _DOUBTFUL)
+    chosen = (
+        doubtful[np.linspace(0, doubtful.size - 1, _MOST_DOUBTS).astype(int)]
+        if doubtful.size
+        else []
+    )
+    return np.isin(np.arange(own.size), chosen)
+
+
+def _tested(pipeline: Pipeline, model: ErrorModel) -> tuple[Array, Array]:
+    """[output, output, row]: the exact errors over the quick ones, and the precision of that.
+
+    Both are NaN where they were not measured. Without a theory each field is tested alone, so that
+    more maps can share the work.
+    """
+    parts = [(pipeline, model, list(range(len(model.power))))]
+    if len(pipeline.fields) > 1 and (len(pipeline.maps) > 1 or not model.from_theory.all()):
+        each = enumerate(pipeline.components.by_field)
+        parts = [(pipeline.each_field[field], model.of(own, [field]), own) for field, own in each]
+    result = np.full((2, *model.power.shape), np.nan)
+    for part, own, outputs in parts:
+        statistic, fiducial = part.statistic, fiducial_of(part.statistic, own, _TEST_STEP)
+        is_plain = statistic.bank.diagonal and all(noise.variance.size == 1 for noise in own.noises)
+        if not is_plain and (rows := _tested_rows(statistic, fiducial)).any():
+            found = np.array(part.exact_errors.over_quick(fiducial, rows))
+            found[:, ~(rows & (found[0] > 0))] = np.nan
+            i, j = np.array(outputs)[np.transpose(part.components.pairs)]
+            result[:, i, j] = result[:, j, i] = found.reshape(2, len(i), -1)
+    return result[0], result[1]
+
+
+def _warn_of_quick_errors(pipeline: Pipeline, factors: Array, precision: Array) -> None:
+    off = np.nan_to_num(np.abs(factors - 1) - precision)
+    i, j, row = np.unravel_index(off.argmax(), off.shape)
+    if off[i, j, row] > _LEFT_ALONE:
+        factor, components = factors[i, j, row], pipeline.components
+        how = f"{factor:.2g} times too small" if factor > 1 else f"{1 / factor:.2g} times too large"
+        name = components.name(i, j) if len(components.pairs) > 1 else "the power"
+        field = pipeline.fields[components.outputs[i].field]
+        leaks = (
+            name == "BB"
+            and pipeline.statistic.decoupled
+            and vars(field.geometry)["e_over_b"] is None
         )
-        self.noise = statistic.with_excess(
-            noise, np.array(spectrum.meta.get("excess_power", 0), float)
+        warn(
+            f"the quick error of {name}{f' of {field.name}' * (len(pipeline.maps) > 1)} at l = "
+            f"{pipeline.statistic.k[row]:.0f} is {how}, as measured under this mask: ask for "
+            "exact_errors=True (--exact-errors)"
+            + "; where E leaks into B, pure_b=True (--pure-b) makes the errors smaller"
+            * leaks
         )
-        if not self.noises:
-            self.noises = _even_noise(statistic, self.noise, plain_power(spectrum))
 
-    def anchor(self, model: Array, step: float) -> Array:
-        """A model's auto-spectra as chains of power laws, with slopes in steps of `step`."""
-        geometry, count = self.statistic.geometry, len(self.statistic.components.sources)
-        spectra, result = model.reshape(-1, geometry.modes.size), np.zeros(model.size)
-        for own, rounded in zip(spectra[:count], result.reshape(spectra.shape), strict=False):
-            rounded[:] = smooth_spectra.rounded(geometry, own, step)
-        return result
 
-    def counted(self, model: Array, power: Array | None = None) -> Array:
-        """By counting modes. `power` is the mean measurement, if it is not the model's own."""
-        power = self.windows @ model if power is None else power
-        return self.statistic.model_covariance(model, power, self.noise)
+def quick_covariance(
+    pipeline: Pipeline, model: ErrorModel, masked_spectra: Array | None = None
+) -> Array | None:
+    """The covariance by counting modes, once a few draws of the exact one have been compared.
 
-    def best(self, model: Array, anchor: Array) -> tuple[Array, bool]:
-        """For a fit: the covariance, and whether even its small eigenvalues are to be trusted."""
-        if self.statistic.decoupled:
-            return self.counted(model), False
-        found = self.exact(model, anchor)
-        return found.matrix, found.whole
-
-    def exact(self, model: Array, anchor: Array, power: Array | None = None) -> ExactCovariance:
-        statistic = self.statistic
-        found = self.pipeline.exact_covariance(anchor, self.noises, self.cross)
-        there = statistic.model_covariance(
-            anchor, self.windows @ anchor, statistic.noise(self.noises)
+    Where the two differ, a small map's filters take the measured errors, and bands ask for the
+    exact covariance by giving None, if that is cheap. Otherwise a warning tells of it.
+    """
+    statistic, size = pipeline.statistic, pipeline.geometry.weights.size
+    if not pipeline.tests_errors:
+        return statistic.counted_covariance(model, masked_spectra)
+    factors, precision = _tested(pipeline, model)
+    if statistic.decoupled and pipeline.k.size * size <= _AFFORDABLE:
+        return (
+            None if (np.abs(factors - 1) > TOLERANCE).any() else statistic.counted_covariance(model)
         )
-        scale = np.sqrt(ratio(self.counted(model, power).diagonal(), there.diagonal(), 1))
-        return replace(found, matrix=found.matrix * np.outer(scale, scale))
+    covariance = statistic.counted_covariance(model, masked_spectra)
+    if statistic.decoupled or size > _ALWAYS_TESTED:
+        _warn_of_quick_errors(pipeline, factors, precision)
+        return covariance
+    root = np.sqrt(np.nan_to_num(autos(factors), nan=1))
+    factors = statistic.flat(np.where(np.isnan(factors), root[:, None] * root, factors))
+    factors[np.abs(factors - 1) <= _LEFT_ALONE] = 1
+    return covariance * factors * factors[:, None]
 
 
 def warn_if_imprecise(found: ExactCovariance) -> None:
@@ -121,7 +184,10 @@ def warn_of_rough_windows(statistic: Statistic, model: Array) -> None:
     """For the prediction of one spectrum, which has no errors to carry the windows' own."""
     if len(statistic.components.pairs) > 1 or not (own := statistic.window_error(model)).any():
         return
-    multiplicity, parts = statistic.geometry.multiplicity, np.abs(statistic.windows * model)
+    multiplicity, parts = (
+        statistic.geometry.multiplicity,
+        np.abs(statistic.windows.dense(1) * model),
+    )
     scatter = mode_overlap(parts / multiplicity, multiplicity, statistic.volume).diagonal()
     share = ratio(own, parts.sum(axis=1) * np.sqrt(scatter), 0)
     if (worst := np.nanmax(share, initial=0)) > _POOR_WINDOWS:

@@ -1,200 +1,263 @@
-"""Removing the mask's bias, and replacing the quick errors by exact ones."""
+"""Removing the mask's bias, and giving exact errors."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._base.arrays import Array, ratio
 from ..._base.errors import InputError, warn
 from ..._base.types import ModelLike
-from ..._core import smooth_spectra
-from ..._core.inference import infer
+from ..._core.components import Pair, autos
+from ..._core.error_model import ErrorModel
 from ..._core.statistic import Statistic
+from ..._core.windows import Windows
 from ..._io.results import plain
-from ..._results.spectrum import Spectrum, known_unit
-from ..pipeline import Pipeline
-from .covariance import ModelErrors, warn_if_imprecise
+from ..._results.origin import Blocks, Correction
+from ..._results.spectrum import Spectrum
+from ..pipeline import Pipeline, Theory
+from .covariance import exact_covariance
+from .inferred import Shapes, shapes_of
+from .recall import Recalled, recall
 
-_INFERRED_STEP = 0.5  # of the slopes of an inferred model's anchor
 _MOST_WINDOW_ERROR = 0.15  # of an error bar
 
 
-@dataclass(frozen=True)
-class _Model:
-    values: Array
-    changes: Array | None = None
-    """[column, node]: the derivatives of an inferred model by its parameters."""
-    response: Array | None = None
-    """[node, row]: those of the parameters by the power."""
-
-
-def _guesses(statistic: Statistic, spectrum: Spectrum) -> list[Array | None]:
-    """For each source, its spectrum on every mode, if the masked map's own spectrum shows it."""
-    geometry, guesses = statistic.geometry, []
-    summaries = np.atleast_2d(np.array(spectrum.meta.get("masked_spectrum", [0]), float))
-    for i, output in enumerate(statistic.components.outputs[: len(statistic.components.sources)]):
-        guess = None
-        if summaries.any() and not output.part and summaries[i].any():  # E's leak hides B
-            operator = statistic.bank.filters[output.field]
-            observed = smooth_spectra.decoupled(
-                operator.geometry, summaries[i], operator.analysed_mask
-            )
-            variance = geometry.multiplicity * observed
-            # In a very steep spectrum, leakage from the lowest modes hides all the others.
-            if variance[:10].sum() < 0.75 * variance.sum():
-                guess = observed / np.maximum(statistic.beams[i, i], 1e-30)
-        guesses.append(guess)
-    return guesses
-
-
-def _inferred(statistic: Statistic, spectrum: Spectrum, windows: Array) -> _Model:
-    """A smooth model that explains the measurement. Its TE and the like are zero."""
-    geometry = statistic.geometry
-    power = np.maximum(np.abs(spectrum.power), spectrum.error)
-    use = statistic.is_auto & (power > 0) & np.isfinite(windows).all(axis=1)
-    use = use & spectrum.reliable if (use & spectrum.reliable).any() else use
-    values = np.zeros(windows.shape[1])
-    if not use.any():
-        return _Model(values)
-    sources, own = np.unique(np.flatnonzero(use) // statistic.k.size, return_inverse=True)
-    guesses = [guess for i, guess in enumerate(_guesses(statistic, spectrum)) if i in sources]
-    rows = np.abs(windows[use].reshape(use.sum(), -1, geometry.modes.size)[:, sources])
-    found = infer(geometry, rows, power[use], spectrum.error[use], own, guesses)
-    changes = np.zeros((values.size, len(found.response)))
-    values.reshape(-1, geometry.modes.size)[sources] = found.spectra
-    changes.reshape(-1, *found.changes.shape[1:])[sources] = found.changes
-    response = np.zeros((len(found.response), use.size))
-    response[:, use] = found.response * (spectrum.power > spectrum.error)[use]
-    if guesses[0] is None:
-        beyond = np.resize(np.maximum(geometry.modes / (2 * spectrum.k[use].max()), 1), values.size)
-        doubt = ratio(windows @ (values * (1 - beyond**-2)), windows @ values, 0)
-        if (use & (doubt > np.maximum(ratio(spectrum.error, power), 0.02))).any():
-            warn(
-                f"up to {doubt[use].max():.0%} of the power leaks in from scales narrower than any "
-                "measured, and was extrapolated: add narrower scales, or give a theory"
-            )
-    return _Model(values, changes, response)
-
-
-def _mixing(statistic: Statistic, windows: Array, model: Array) -> Array:
-    """[row, row]: how much each spectrum at a scale adds to each that is measured there.
-
-    Every spectrum is given a positive shape, the geometric mean of its sources' own, so that
-    nothing is divided by a TE or EB, which may vanish.
-    """
-    components, size = statistic.components, statistic.k.size
-    own = np.abs(model.reshape(len(components.source_pairs), -1)[: len(components.sources)])
-    own = np.array([one if one.any() else own[i - 1] for i, one in enumerate(own)])  # B follows E
-    shapes = np.array([np.sqrt(own[a]) * np.sqrt(own[b]) for a, b in components.source_pairs])
-    masked, unmasked = (
-        np.einsum("psql,ql->psq", matrix.reshape(-1, size, *shapes.shape), shapes)
-        for matrix in (windows, statistic.passband)
+def labelled(pipeline: Pipeline, windows: Windows) -> tuple[Blocks, ...]:
+    """As a result holds them: by the true spectrum's label, with each spectrum's own first."""
+    components, labels = pipeline.components, pipeline.model_labels
+    return tuple(
+        {labels[i]: own[i] for i in (components.spectrum_of(*pair), *own)}
+        for pair, own in zip(components.pairs, windows.blocks, strict=True)
     )
-    spectra = [components.spectrum_of(*pair) for pair in components.pairs]
-    result = np.zeros((len(spectra), size, len(spectra), size))
-    for p, q in np.ndindex(len(spectra), len(spectra)):
-        # Between two maps TE and ET measure one spectrum: each pair takes it in its own order.
-        swapped = p >= len(shapes) and spectra.count(spectra[q]) > 1
-        if (q >= len(shapes)) == swapped:
-            share = ratio(masked[p, :, spectra[q]], unmasked[q, :, spectra[q]], p == q)
-            result[p, :, q] = np.diag(np.where(np.isfinite(share), share, p == q))
-    return result.reshape(len(windows), -1)
 
 
-def _matched(model: Array, spectrum: Spectrum, statistic: Statistic, windows: Array) -> Array:
-    """A model that was given only for its shape, at the data's level to a power of 2."""
-    use = statistic.is_auto & (spectrum.power > 2 * spectrum.error) & (windows @ model > 0)
-    if not use.any():
-        return model
-    return np.ldexp(model, round(np.median(np.log2(spectrum.power[use] / (windows @ model)[use]))))
+class _Group(NamedTuple):
+    """The spectra between two fields, which the mask mixes among themselves alone."""
+
+    fields: Pair
+    places: list[int]
+    pairs: list[Pair]
+    masked: Array
+    """[pair, row, pair, mode], on observed spectra."""
+    unmasked: Array
 
 
-def _misses(spectrum: Spectrum, statistic: Statistic, model: Array) -> bool:
-    """Whether a `_matched` model is empty, or plainly off by a factor of 3 in some spectrum."""
-    if len(statistic.components.sources) == 1:
-        return not model.any()
-    pair = np.array([spectrum.power, statistic.windows @ model])
-    off = pair.max(axis=0) > 3 * (pair.min(axis=0).clip(0) + spectrum.error)
-    return not model.any() or bool((off & statistic.is_auto & spectrum.reliable).any())
-
-
-class _Correction:
-    """A spectrum's model, given or inferred, and its exact covariance."""
-
-    def __init__(self, pipeline: Pipeline, spectrum: Spectrum, theory: ModelLike | None) -> None:
-        errors = ModelErrors(pipeline.that_measured(spectrum), spectrum)
-        self.statistic, self.windows = statistic, windows = errors.statistic, errors.windows
-        level: Array | None = np.where(statistic.is_auto, spectrum.power.clip(0), spectrum.power)
-        if theory is None:
-            self.model = _inferred(statistic, spectrum, windows)
-            anchor = errors.anchor(self.model.values, _INFERRED_STEP)
-        else:
-            anchor = errors.pipeline.model(theory, known_unit(spectrum), windows)
-            # The errors rest on a theory only if the measurement's did, and on the same one.
-            same = spectrum.theory is not None and np.allclose(
-                statistic.passband @ anchor, spectrum.theory, 1e-6, 0
+def _groups(statistic: Statistic) -> Iterator[_Group]:
+    components, shape = statistic.components, (statistic.k.size, statistic.geometry.modes.size)
+    fields = [tuple(components.outputs[i].field for i in pair) for pair in components.pairs]
+    for a, b in dict.fromkeys(fields):
+        places = [place for place, own in enumerate(fields) if own == (a, b)]
+        pairs = [components.pairs[place] for place in places]
+        masked, unmasked = np.zeros((2, len(pairs), shape[0], len(pairs), shape[1]))
+        for p, pair in enumerate(pairs):
+            beam = statistic.beams[pair]
+            unmasked[p, :, p] = ratio(
+                statistic.unmasked_response(*pair) * np.sign(beam), np.abs(beam), 0
             )
-            if same and spectrum.meta["errors_from"] == "theory":
-                level = None
-            else:
-                anchor = _matched(anchor, spectrum, statistic, windows)
-            self.model = _Model(anchor)
-        shape = self.model.values
-        if theory is not None and level is not None and _misses(spectrum, statistic, anchor):
-            # One amplitude cannot bring such a theory to the data, so the errors use their shapes.
-            shape = _inferred(statistic, spectrum, windows).values
-            anchor = errors.anchor(shape, _INFERRED_STEP)
-        found = errors.exact(shape, anchor, level)
-        warn_if_imprecise(found)
-        self.covariance = found.matrix
-        self.meta = {
-            **spectrum.meta,
-            "errors": "exact",
-            "errors_from": "theory" if level is None else "data",
-        }
+            for true, block in statistic.response(*pair):
+                masked[p, :, pairs.index((min(true), max(true)))] += block
+        yield _Group((a, b), places, pairs, masked, unmasked)
 
 
-def with_exact_errors(pipeline: Pipeline, spectrum: Spectrum, theory: ModelLike | None) -> Spectrum:
-    """A plain spectrum, with the exact covariance in place of the quick one."""
-    found = _Correction(pipeline, spectrum, theory)
-    return replace(spectrum, covariance=found.covariance, meta=found.meta)
+def _mixing(statistic: Statistic, group: _Group, spectra: Array) -> Array:
+    """[row, pair, pair]: how much each spectrum at a scale adds to each that is measured there.
+
+    Every spectrum is given a positive shape, the geometric mean of those like TT, EE or BB, so
+    that nothing is divided by a TE or EB, which may vanish.
+    """
+    first, second = (statistic.components.by_field[field] for field in group.fields)
+    shapes = {}
+    for own, partners in ((first, second), (second, first)):
+        last = np.zeros(1)  # B follows E
+        for i, j in zip(own, partners if len(own) == len(partners) else own, strict=True):
+            shapes[i] = last = next((x for x in (spectra[i, j], spectra[i, i]) if x.any()), last)
+    positive = [np.sqrt(np.abs(shapes[i])) * np.sqrt(np.abs(shapes[j])) for i, j in group.pairs]
+    positive = [np.broadcast_to(x, spectra.shape[-1]) for x in positive]
+    masked = np.einsum("psql,ql->spq", group.masked, positive)
+    mixing, same = (
+        ratio(masked, np.einsum("qsql,ql->sq", group.unmasked, positive)[:, None]),
+        np.eye(len(positive)),
+    )
+    return np.where(np.isfinite(mixing) & ((mixing > 0) | (same == 0)), mixing, same)
 
 
-def debias(pipeline: Pipeline, spectrum: Spectrum, theory: ModelLike | None) -> Spectrum:
-    """See `Estimator.debias`.
+def _matched(recalled: Recalled, spectrum: Spectrum, theory: Theory) -> tuple[Array, Array]:
+    """A theory's observed spectra, and the entries [output, output] on which the errors rest.
+
+    They do only if the measurement's did, and on the same theory. Any other is given for its
+    shape, and is brought to the data's level.
+    """
+    statistic, gathered = recalled.pipeline.statistic, recalled.gathered
+    filtered, trusted = gathered(statistic.passband @ theory.values), recalled.origin.from_theory
+    same = spectrum.theory is not None and np.allclose(
+        filtered, np.nan_to_num(spectrum.theory), 1e-6, 0
+    )
+    spectra = statistic.observed(theory.values)
+    if same and trusted.any():
+        return spectra, trusted
+    use = (
+        (gathered(statistic.is_auto) > 0)
+        & (np.abs(spectrum.power) > 2 * spectrum.error)
+        & (filtered != 0)
+    )
+    factor = np.median(spectrum.power[use] / filtered[use]) if use.any() else 1
+    factor = np.sign(factor) * 2 ** np.round(
+        np.log2(abs(factor) or 1)
+    )  # so that maps share the work
+    return spectra * factor, np.zeros_like(trusted)
+
+
+def _is_near(statistic: Statistic, data: ErrorModel, spectra: Array) -> bool:
+    """Whether spectra give each output's own power to a factor of 3, beyond its noise."""
+    pair = np.array([autos(data.power), autos(statistic.mean_power(spectra))])
+    scatter = np.sqrt(statistic.white_scatter) * (
+        np.abs(pair[0]) + autos(statistic.noise_power(data.noises))
+    )
+    return (
+        not statistic.decoupled
+        and not (pair.max(axis=0) > 3 * (pair.min(axis=0).clip(0) + scatter)).any()
+    )
+
+
+def _shapes(recalled: Recalled, group: _Group) -> Shapes | None:
+    statistic, (a, b) = recalled.pipeline.statistic, group.fields
+    if statistic.bank.spins[a] != statistic.bank.spins[b]:
+        return None
+    found = shapes_of(statistic, recalled.data, recalled.origin.masked_spectra, a, b)
+    if found.extrapolated:
+        warn(
+            f"up to {found.extrapolated:.0%} of the power leaks in from scales narrower than any "
+            "measured, and was extrapolated: add narrower scales, or give a theory"
+        )
+    return found
+
+
+def _correction(recalled: Recalled, spectra: Array, given: Array) -> tuple[Correction, Array]:
+    """What debiases the power, and its derivative [row, row] by the power.
+
+    `spectra` [output, output, mode] are right where they are `given`, and are inferred elsewhere.
+    """
+    statistic = recalled.pipeline.statistic
+    count, size = len(statistic.components.pairs), statistic.k.size
+    matrix, offset = np.zeros((size, count, count)), np.zeros((count, size))
+    jacobian = np.zeros((count, size, count, size))
+    for group in _groups(statistic):
+        shapes = None if given[group.pairs[0]] else _shapes(recalled, group)
+        if shapes is not None:
+            spectra[tuple(np.transpose(shapes.pairs))] = shapes.spectra
+        unmixing = np.linalg.inv(_mixing(statistic, group, spectra))
+        remainder = group.unmasked - np.einsum(
+            "spq,qsrl->psrl", unmixing, np.nan_to_num(group.masked)
+        )
+        matrix[np.ix_(range(size), group.places, group.places)] = unmixing
+        offset[group.places] = np.tensordot(remainder, [spectra[pair] for pair in group.pairs])
+        block = np.einsum("spq,st->psqt", unmixing, np.eye(size))
+        if shapes is not None and shapes.changes is not None:  # the model follows the data
+            like = [group.pairs.index(pair) for pair in shapes.pairs]
+            followed = np.tensordot(remainder[:, :, like], shapes.changes)
+            block[:, :, like] += followed.reshape(*block.shape[:2], len(like), size)
+        jacobian[np.ix_(group.places, range(size), group.places, range(size))] = block
+    return Correction(matrix, offset.ravel()), jacobian.reshape(count * size, -1)
+
+
+def _debiased_windows(pipeline: Pipeline, correction: Correction) -> Windows:
+    """For a spectrum like TE, whose bias is subtracted and not divided out, they are the bands'."""
+    statistic, outputs = pipeline.statistic, pipeline.components.outputs
+    return Windows.summed(
+        (
+            (true, correction.matrix[:, p, q, None] * block)
+            for q in np.flatnonzero(correction.matrix[:, p].any(axis=0))
+            for true, block in statistic.windows.blocks[q].items()
+        )
+        if outputs[i].letter == outputs[j].letter
+        else statistic.passband.blocks[p].items()
+        for p, (i, j) in enumerate(pipeline.components.pairs)
+    )
+
+
+def debias(
+    pipeline: Pipeline,
+    spectrum: Spectrum,
+    model: ModelLike | None,
+    noise: Any = None,
+    other_noise: Any = None,
+    *,
+    is_own: bool = False,
+) -> Spectrum:
+    """See `Estimator.debias`. `is_own` says that this very pipeline has just measured it.
 
     The result is theory + R^-1 (power - expected), with R the `_mixing`. For one positive
     spectrum, that is the power times theory / expected.
     """
-    if isinstance(spectrum, Spectrum) and spectrum.bias is not None:
+    if isinstance(spectrum, Spectrum) and spectrum.bias is not None and spectrum.edges is None:
         raise InputError("this spectrum is already debiased or corrected: pass the original")
-    if pipeline.that_measured(spectrum).statistic().decoupled:
-        return replace(spectrum, meta={**spectrum.meta, "debiased": True})
-    found = _Correction(pipeline, spectrum, theory)
-    statistic, windows, model = found.statistic, np.nan_to_num(found.windows), found.model
-    mixing = _mixing(statistic, found.windows, model.values)
-    unmixing, known = np.linalg.inv(mixing), np.isfinite(spectrum.power)
-    remainder = statistic.passband - unmixing @ windows
-    power = unmixing @ np.nan_to_num(spectrum.power) + remainder @ model.values
-    jacobian = unmixing
-    if model.changes is not None:  # an inferred model follows the data, and so do the results
-        jacobian = unmixing + remainder @ model.changes @ model.response
-    covariance = jacobian @ np.nan_to_num(found.covariance) @ jacobian.T
-    blur = unmixing * np.nan_to_num(statistic.window_error(model.values))
-    blur = blur @ blur.T
-    share = np.sqrt(ratio(blur.diagonal(), covariance.diagonal(), 0))
+    if is_own and spectrum.origin is not None:
+        recalled = Recalled(pipeline, spectrum.origin, spectrum.origin.data)
+    else:
+        recalled = recall(pipeline, spectrum, noise, other_noise)
+    pipeline, origin, data = recalled
+    rows = recalled.gathered(np.arange(pipeline.k.size)).astype(int)
+    statistic, components = pipeline.statistic, pipeline.components
+    spectra = (
+        data.spectra.copy()
+        if statistic.decoupled
+        else data.spectra * np.eye(len(data.spectra))[..., None]
+    )
+    theory, trusted = None, np.zeros_like(origin.from_theory)
+    given = trusted
+    if model is not None:
+        theory = pipeline.theory(model, origin.model_units(pipeline), statistic.windows)
+        observed, trusted = _matched(recalled, spectrum, theory)
+        given = components.expand(theory.given & theory.values.any()) & components.reported
+        spectra[given] = observed[given]
+    correction, jacobian = _correction(recalled, spectra, given)
+    measured = statistic.flat(data.power)
+    if origin.correction is None:
+        measured[rows] = spectrum.power
+    known = np.isfinite(measured[rows])
+    is_near = given.all() and not trusted.any() and _is_near(statistic, data, spectra)
+    covariance = exact_covariance(pipeline, data, theory, trusted, spectra if is_near else None)
+    covariance = jacobian[rows] @ np.nan_to_num(covariance) @ jacobian[rows].T
+    true = np.zeros((len(components.spectra), spectra.shape[-1]))
+    for pair in components.pairs:
+        true[components.spectrum_of(*pair)] = ratio(spectra[pair], statistic.beams[pair], 0)
+    window_error = correction.applied(np.diag(np.nan_to_num(statistic.window_error(true))))[rows]
+    window_error = window_error @ window_error.T
+    share = np.sqrt(ratio(window_error.diagonal(), covariance.diagonal(), 0))
     if (worst := share[spectrum.reliable].max(initial=0)) > _MOST_WINDOW_ERROR:
         warn(
             f"the windows' own error is up to {worst:.2f} of an error bar, and is added to the "
             "errors: to lower it, call the estimator's windows(precision=) before debias"
         )
-    meta = {**found.meta, "debiased": True, "window_error": plain(share)}
-    if len(statistic.components.pairs) > 1:
-        meta["plain_power"] = plain(spectrum.power)
+    meta = {**spectrum.meta, "debiased": True, "errors": "exact", "window_error": plain(share)}
+    meta["errors_from"] = "theory" if trusted.any() else "data"
+    if len(components.pairs) > 1:
+        meta["plain_power"] = plain(measured[rows])
+    origin = replace(
+        origin,
+        correction=correction,
+        from_theory=trusted,
+        is_exact=True,
+        data=data,
+        noise_is_unknown=False,
+    )
+    expected = spectrum.expected
+    if statistic.decoupled:
+        windows = _debiased_windows(pipeline, correction)
+        blocks = labelled(pipeline, windows)
+        origin = origin.with_windows(
+            [blocks[components.pairs.index(pair)] for pair in origin.pairs]
+        )
+        if origin.expected is not None and expected is not None:
+            expected = correction(origin.expected)[rows] + 0 * expected  # NaN where none was given
     return replace(
         spectrum,
-        power=np.where(known, power, np.nan),
-        covariance=np.where(np.outer(known, known), covariance + blur, np.nan),
-        bias=mixing.diagonal(),
+        power=np.where(known, correction(np.nan_to_num(measured))[rows], np.nan),
+        covariance=np.where(np.outer(known, known), covariance + window_error, np.nan),
+        bias=autos(np.linalg.inv(correction.matrix).transpose(1, 2, 0)).ravel()[rows],
         meta=meta,
+        expected=expected,
+        origin=origin,
     )

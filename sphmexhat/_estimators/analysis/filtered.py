@@ -11,11 +11,11 @@ from ..pipeline import Pipeline
 
 def filtered_outputs(pipeline: Pipeline, data: MapLike) -> list[np.ma.MaskedArray]:
     """[output][scale, ...]: S on the samples, masked where it has no value."""
-    if pipeline.statistic().decoupled:
+    if pipeline.statistic.decoupled:
         raise InputError("bands have no filtered maps: build an estimator with sigma= or ell=")
     samples = pipeline.load_maps(data)
-    pipeline = pipeline.with_gaps(samples)
-    bank, outputs = pipeline.bank, pipeline.statistic().components.outputs
+    pipeline = pipeline.for_data(samples)
+    bank, outputs = pipeline.bank, pipeline.statistic.components.outputs
     size = len(outputs) * len(bank.scales) * samples[0].values.size
     require_memory(18 * size, "keeping every filtered field", "ask for fewer scales")
     fields = pipeline.prepare(samples)

@@ -139,6 +139,13 @@ def listed(maps: MapsLike, name: str) -> list[Given]:
         )
     if not (found := _each(maps)):
         raise InputError(f"{name} is empty: give at least one map")
+    # Results list maps by name, so two that differ cannot have the same one.
+    prints: dict[str, list[str]] = {}
+    for place, one in enumerate(found):
+        if one.fingerprint not in (known := prints.setdefault(one.name, [])):
+            known.append(one.fingerprint)
+        if repeat := known.index(one.fingerprint):
+            found[place] = replace(one, name=f"{one.name} ({repeat + 1})")
     return found
 
 

@@ -35,7 +35,7 @@ class _Measure:
     recorded: dict[str, Any]
 
     def settings(self) -> dict[str, Any]:
-        own = {"job": "measure_many", "scales": self.pipeline.geometry.sigma}
+        own = {"job": "measure_many", "scales": self.pipeline.filter_scales}
         reading = {"unit": str(self.unit), "reading": getattr(self.read, "keywords", None)}
         return self.pipeline.meta | own | reading | self.recorded
 
@@ -90,9 +90,13 @@ def measure_many(
     flags = {"debias": bool(debias), "exact_errors": bool(exact_errors)}
     call: dict[str, Any] = {"noise": noise, "theory": theory, **flags}
     first = measure(pipeline, samples, **call)
+    model = (
+        None
+        if theory is None
+        else pipeline.theory(theory, pipeline.model_units([unit])).values.ravel()
+    )
+    noises = [one.digest for one in pipeline.noises(noise, None, samples)]
     del samples
-    model = None if theory is None else pipeline.model(theory, pipeline.power_unit(unit, unit))
-    noises = [one.digest for one in pipeline.noises(noise, units=[unit])]
     job = _Measure(pipeline, unit, read, call, {"noise": noises, "theory": model, **flags})
     outcomes = run.over(job, distinct, {leader.fingerprint: _row(first)})
     found = [outcomes[one.fingerprint] for one in given]

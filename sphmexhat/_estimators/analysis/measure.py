@@ -5,55 +5,69 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.arrays import Array, ratio
+from ..._base.arrays import Array
 from ..._base.progress import tracker
 from ..._base.samples import Samples
 from ..._base.types import ModelLike, NoiseLike
-from ..._core import smooth_spectra
 from ..._core.components import autos
+from ..._core.error_model import ErrorModel
+from ..._core.operator import Prepared
 from ..._core.statistic import Measurement, Statistic
 from ..._io.results import plain
+from ..._results.origin import Origin
 from ..._results.spectrum import Spectrum
-from ..checks import check_data, check_theory
-from ..checks.leakage import warn_of_leakage
+from ..checks import check_data, trusted_entries, warn_of_leakage
 from ..pipeline import Pipeline
-from .debias import debias as divide_out_bias, with_exact_errors
+from .covariance import exact_covariance, quick_covariance, rests_on
+from .debias import debias as divide_out_bias, labelled
 
 _MOST_UNEVENNESS = 0.5
 
 
-def _for_later(statistic: Statistic, found: Measurement, noisy: bool) -> dict[str, Any]:
-    """What `debias` and `fit` will need to know of the data."""
-    meta: dict[str, Any] = {}
-    if statistic.cross:
-        meta["excess_power"] = statistic.excess(found.moments)
-    if noisy:
-        norm, noise = statistic.norm[0, -1], found.noise
-        meta["noise_unevenness"] = [*noise.shift[[0, -1]] / norm, noise.spread[0, -1] / norm**2]
-    if found.spectra_measured and not (noisy or statistic.cross):
-        summaries = [smooth_spectra.summary(statistic.geometry, one) for one in found.spectra]
-        meta["masked_spectrum"] = np.squeeze(summaries)
+def _for_readers(
+    pipeline: Pipeline, found: Measurement, fields: Sequence[Prepared]
+) -> dict[str, Any]:
+    """What the meta says of the data. Nothing here reads it, but earlier releases do."""
+    statistic, data, meta = pipeline.statistic, found.model, {}
+    if pipeline.cross:
+        total, count = found.moments / statistic.norm, len(found.moments) // 2
+        shared = np.tile(autos(total[:count, count:]), (2, 1))
+        meta["excess_power"] = np.maximum(autos(total) - shared, 0)
+    if data.noises:
+        norm, noise = statistic.norm[0, -1], statistic.noise(data.noises)
+        meta["noise_unevenness"] = np.array(
+            [*noise.shift[[0, -1]] / norm, noise.spread[0, -1] / norm**2]
+        )
+        meta["noise_digest"] = np.array(" ".join(noise.digest for noise in data.noises))
+    elif (
+        found.masked_spectra is not None
+        and statistic.geometry.has_pseudo_spectra
+        and not pipeline.cross
+    ):
+        geometry = statistic.geometry
+        knots = np.geomspace(geometry.lowest_mode or 1, geometry.modes.size - 1, 48).round()
+        meta["masked_spectrum"] = np.squeeze(found.masked_spectra[:, np.unique(knots).astype(int)])
+    pairs = zip(pipeline.bank.geometries, fields, strict=True)
+    if any(coefficients := [g.template_coefficients(x.sizes).tolist() for g, x in pairs]):
+        return plain(meta) | {
+            "template_coefficients": coefficients if len(fields) > 1 else coefficients[0]
+        }
     return plain(meta)
 
 
-def _levels(statistic: Statistic, model: Array, power: Array) -> Array:
-    """The mean power that the errors rest on: the theory's, but for B whatever E has leaked too."""
-    theory, outputs = statistic.passband @ model, statistic.components.outputs
-    is_b = np.repeat(
-        [outputs[i].part * outputs[j].part for i, j in statistic.components.pairs], statistic.k.size
-    )
-    return np.where(is_b * (not statistic.decoupled), np.maximum(theory, power), theory)
-
-
-def _to_test(power: Array, error: Array, theory: Array, offset: Array) -> Array:
-    """The power less the calibration of a theory, scaled down where that theory is too high."""
-    return power - offset * ratio(np.abs(power) + 3 * error, np.abs(theory + offset), 1).clip(0, 1)
-
-
-def _is_uneven(found: Measurement) -> bool:
+def _is_uneven(statistic: Statistic, found: Measurement) -> bool:
     """Whether the noise's unevenness makes up so much of the quick errors that they are unsafe."""
-    level = autos(found.moments) + found.noise.shift
-    return bool((autos(found.noise.spread) > _MOST_UNEVENNESS * level**2).any())
+    noise = statistic.noise(found.model.noises)
+    level = autos(found.moments) + noise.shift
+    return bool((autos(noise.spread) > _MOST_UNEVENNESS * level**2).any())
+
+
+def _levels(statistic: Statistic, model: ErrorModel) -> tuple[Array, Array]:
+    """[output, output, row]: the power that a model has, and for bands what the mask adds to it."""
+    if not statistic.decoupled:
+        return model.power, np.zeros(model.power.shape)
+    unmasked = statistic.mean_power(model.spectra, masked=False)
+    return unmasked, statistic.mean_power(model.spectra) - unmasked
 
 
 def measure(
@@ -70,52 +84,67 @@ def measure(
 
     With `exact_errors=None`, the errors are exact if the noise is very uneven.
     """
-    pipeline, cross = pipeline.with_gaps(samples), pipeline.is_cross(samples)
-    statistic, unit = (
-        pipeline.statistic(cross),
-        pipeline.power_unit(samples[0].unit, samples[-1].unit),
-    )
-    model = None if theory is None else pipeline.model(theory, unit)
-    noises = pipeline.noises(noise, other_noise, cross, [one.unit for one in samples])
+    pipeline = pipeline.for_data(samples)
+    statistic, units = pipeline.statistic, tuple(one.unit for one in samples)
+    model = None if theory is None else pipeline.theory(theory, pipeline.model_units(units))
+    noises = pipeline.noises(noise, other_noise, samples)
     fields = pipeline.prepare(samples)
     found = statistic.measure(fields, noises, tracker(pipeline.progress, "filtering"))
-    power = statistic.power(statistic.products(found.moments), noises)
-    covariance, errors_from = found.covariance, "data"
-    error = np.sqrt(covariance.diagonal())
-    offset, blur = statistic.calibration(found if model is None else model, noises)
-    if model is not None and check_theory(
-        pipeline, cross, _to_test(power, error, statistic.passband @ model, offset), error, model
-    ):
-        own = statistic.with_excess(found.noise, statistic.excess(found.moments))
-        covariance = statistic.model_covariance(model, _levels(statistic, model, power), own)
-        errors_from = "theory"
-    elif model is not None:
-        offset, blur = statistic.calibration(found, noises)
-    power, covariance = power - offset, covariance + np.diag(blur**2)
+    data, masked = found.model, found.masked_spectra
+    trusted = data.from_theory if model is None else trusted_entries(pipeline, found, model)
     check_data(pipeline, samples, fields, autos(found.moments))
-    meta = {**pipeline.meta, "cross": cross, "unit_known": unit is not None, "debiased": False}
-    meta |= pipeline.describe_data(samples) | pipeline.row_names(cross)
-    meta |= {"errors": "counted", "errors_from": errors_from}
-    if noises:
-        meta["noise_digest"] = pipeline.remember(noises)
-    if pipeline.geometry.templates:
-        coefficients = [pipeline.geometry.template_coefficients(field.sizes) for field in fields]
-        meta["template_coefficients"] = plain(coefficients if cross else coefficients[0])
-    subtracted = statistic.normalise(statistic.noise_products(found.noise))
+    described = _for_readers(pipeline, found, fields)
+    del fields
+
+    errors = rests_on(statistic, data, model, trusted, False)
+    exact = bool(exact_errors or (exact_errors is None and _is_uneven(statistic, found)))
+    quick: Array | None
+    if debias:  # which replaces it
+        exact, quick = False, statistic.counted_covariance(errors, masked)
+    else:
+        quick = None if exact else quick_covariance(pipeline, errors, masked)
+        exact = quick is None
+    covariance = exact_covariance(pipeline, data, model, trusted) if quick is None else quick
+    covariance.flags.writeable = False
+
+    unit, power = pipeline.result_unit(units), statistic.flat(data.power)
+    meta = pipeline.meta | {"unit_known": unit is not None, "debiased": False}
+    meta |= pipeline.describe_rows() | pipeline.describe_data(samples, noises) | described
+    meta["errors"] = "exact" if exact else "counted"
+    meta["errors_from"] = "theory" if errors.from_theory.any() else "data"
+    noise_power, (levels, leak) = statistic.noise_power(noises), _levels(statistic, errors)
+    windows = statistic.windows if statistic.decoupled else None
+    known = None if model is None else pipeline.rows_given(model)
+    expected = None if model is None or windows is None else windows @ model.values
     spectrum = Spectrum(
-        sigma=pipeline.row_sigma(cross),
-        k=pipeline.k(cross),
+        sigma=pipeline.row_sigma,
+        k=pipeline.k,
         power=power,
         covariance=covariance,
         reliable=statistic.reliable & np.isfinite(power),
         unit=pipeline.volume_unit if unit is None else unit,
-        meta=meta | _for_later(statistic, found, bool(noises)),
-        theory=None if model is None else statistic.passband @ model,
-        noise=subtracted if noises and not cross else None,
+        meta=meta,
+        theory=None if model is None else statistic.passband @ model.values * known,
+        noise=statistic.flat(noise_power) if noises and not pipeline.cross else None,
+        expected=None if expected is None else expected * known,
+        origin=Origin(
+            pairs=pipeline.components.pairs,
+            scales=np.arange(statistic.k.size),
+            data=data,
+            noise=autos(noise_power),
+            from_theory=errors.from_theory,
+            levels=levels + noise_power,
+            leak=leak,
+            expected=expected,
+            is_exact=exact,
+            is_null=model is not None and not model.values.any(),
+            units=units,
+            gaps=pipeline.gaps,
+            masked_spectra=masked,
+            windows=None if windows is None else labelled(pipeline, windows),
+        ),
     )
-    if debias and not statistic.decoupled:
-        return divide_out_bias(pipeline, spectrum, theory)
-    if exact_errors or (exact_errors is None and _is_uneven(found)):
-        spectrum = with_exact_errors(pipeline, spectrum, theory)
-    warn_of_leakage(statistic, found, spectrum)
-    return divide_out_bias(pipeline, spectrum, theory) if debias else spectrum
+    if debias:
+        return divide_out_bias(pipeline, spectrum, theory, is_own=True)
+    warn_of_leakage(pipeline, found, spectrum)
+    return spectrum

@@ -54,9 +54,9 @@ def unit_advice(pipeline: Pipeline, decades: float) -> str:
         return "if the map is in uK, the theory is dimensionless: multiply it by 2.7255e6**2"
     likely = _LIKELY_UNITS.get(6 * round(decades / 6), "check their units")
     theory = 'give the theory its unit, as in theory="planck" or cl * u.uK**2'
-    if pipeline.unit is None:
+    if pipeline.units[0] is None:
         return f"{likely}. Both need a unit: if the map has none use unit= (--unit), and {theory}"
-    return f"{likely}. The map is taken to be in {pipeline.unit}: if that is right, {theory}"
+    return f"{likely}. The map is taken to be in {pipeline.units[0]}: if that is right, {theory}"
 
 
 @dataclass(frozen=True)
@@ -64,8 +64,8 @@ class Comparison:
     """The `rows` of a statistic that are tested, and for each what was measured."""
 
     pipeline: Pipeline
-    cross: bool
     model: Array
+    """Flat, spectrum by spectrum."""
     rows: Array
     power: Array
     error: Array
@@ -75,11 +75,17 @@ class Comparison:
 
     @property
     def statistic(self) -> Statistic:
-        return self.pipeline.statistic(self.cross)
+        return self.pipeline.statistic
 
     @cached_property
     def passband(self) -> Array:
-        return self.statistic.passband[self.rows]
+        return self.statistic.passband.dense(len(self.statistic.components.spectra))[self.rows]
+
+    @cached_property
+    def observed_passband(self) -> Array:
+        return self.statistic.observed_passband.dense(len(self.statistic.components.spectra))[
+            self.rows
+        ]
 
     @cached_property
     def ell(self) -> Array:
@@ -89,7 +95,7 @@ class Comparison:
     @cached_property
     def white(self) -> Array:
         """[row]: the power of noise with N_l = 1."""
-        return self.statistic.observed_passband[self.rows].sum(axis=1)
+        return self.observed_passband.sum(axis=1)
 
     @cached_property
     def weights(self) -> Array:
@@ -131,12 +137,14 @@ class Cause(NamedTuple):
     """Whether the theory itself must be converted."""
 
 
-def _beam_advice(pipeline: Pipeline, cross: bool, variance: float) -> str:
+def _beam_advice(pipeline: Pipeline, variance: float) -> str:
     """For a Gaussian of this `variance` in square radians, of either sign, beyond that stated."""
     options = pipeline.options
     stated = options["fwhm_deg"] or 0
     square = stated**2 + variance * _FWHM**2
-    is_own = cross and (options["other_fwhm_deg"] is not None or options["other_beam"] is not None)
+    is_own = pipeline.cross and (
+        options["other_fwhm_deg"] is not None or options["other_beam"] is not None
+    )
     if is_own or options["beam"] is not None or square <= 0:
         kind = "smoother" if variance > 0 else "sharper"
         return (
@@ -148,13 +156,13 @@ def _beam_advice(pipeline: Pipeline, cross: bool, variance: float) -> str:
     return f"a beam of FWHM about {fwhm} fits, {fault}: pass the map's as fwhm= (--fwhm) or beam="
 
 
-def _noise_advice(pipeline: Pipeline, cross: bool, level: float) -> str:
+def _noise_advice(pipeline: Pipeline, level: float) -> str:
     """For an N_l, of either sign, beyond that stated."""
     variance = abs(level) * pipeline.geometry.weights.size / (4 * math.pi)
     amount = f"white noise of variance about {variance:.3g} a pixel"
-    if cross and level < 0:
+    if pipeline.cross and level < 0:
         return f"the maps' noise seems anticorrelated, by {amount}: cross independent maps"
-    if cross:
+    if pipeline.cross:
         return f"the maps share {amount}: a cross-spectrum needs independent noise"
     if level < 0:
         return (
@@ -194,11 +202,11 @@ def _instrument_faults(c: Comparison, model: Array) -> Iterator[_Candidate]:
             "map has none: give a theory of the sky itself (or --theory-observed), and compare "
             "with anafast by compare_anafast(anafast=)"
         )
-        observed = c.statistic.observed_passband[c.rows] @ model
+        observed = c.observed_passband @ model
         yield _Candidate(float(c.misfit(observed)), 1, [advice])
 
     level = float(c.best_multiple(c.white, theory))
-    advice = _noise_advice(pipeline, c.cross, level)
+    advice = _noise_advice(pipeline, level)
     yield _Candidate(float(c.misfit(theory + level * c.white)), 2, [advice])
 
     widths = np.geomspace(0.05, 300, 700) / c.ell.max()
@@ -206,21 +214,21 @@ def _instrument_faults(c: Comparison, model: Array) -> Iterator[_Candidate]:
     smoothed = np.exp(-np.outer(variances, c.ell * (c.ell + 1))) @ (passband * model).T
     misfits = c.misfit(smoothed)
     best = misfits.argmin()
-    yield _Candidate(misfits[best], 2, [_beam_advice(pipeline, c.cross, variances[best])])
+    yield _Candidate(misfits[best], 2, [_beam_advice(pipeline, variances[best])])
 
     levels = np.maximum(c.best_multiple(c.white, smoothed), 0)
     misfits = c.misfit(smoothed + levels[:, None] * c.white)
     best = misfits.argmin()
     both = [
-        _beam_advice(pipeline, c.cross, variances[best]),
-        _noise_advice(pipeline, c.cross, levels[best]),
+        _beam_advice(pipeline, variances[best]),
+        _noise_advice(pipeline, levels[best]),
     ]
     yield _Candidate(misfits[best], 4, both)
 
 
 def _decades(c: Comparison, model: Array) -> float:
     """Of the data above a model, in the wider half of the scales, which beam and noise spare."""
-    k, theory = c.pipeline.k(c.cross)[c.rows], c.passband @ model
+    k, theory = c.pipeline.k[c.rows], c.passband @ model
     wide = (k <= np.median(k)) & (c.power > 0) & (theory > 0)
     return float(np.median(np.log10(c.power[wide] / theory[wide]))) if wide.any() else 0.0
 
@@ -244,5 +252,5 @@ def diagnose(c: Comparison) -> Cause:
     theory = c.passband @ c.model
     shown = c.power if rescales else np.abs(c.power - theory)
     worst = np.argmax(shown * c.weights)
-    ell = c.pipeline.k(c.cross)[c.rows][worst]
+    ell = c.pipeline.k[c.rows][worst]
     return Cause(ell, c.power[worst] / theory[worst], ". Also, ".join(advice), rescales)

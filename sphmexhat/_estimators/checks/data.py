@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from ..._base import healpix
 from ..._base.arrays import Array
 from ..._base.errors import warn
 from ..._base.samples import Samples
-from ..._core.operator import Field
+from ..._core.operator import Prepared
 from ..._geometry.sky.dipole import dipole_excess, may_dominate, may_dominate_filters
 from ..._geometry.sky.sphere import Sphere
 from ..pipeline import Pipeline
@@ -99,12 +100,12 @@ def _masked_beforehand(sky: Sphere, samples: Samples) -> str | None:
 
 
 def _check_dipole(
-    pipeline: Pipeline, samples: Sequence[Samples], fields: Sequence[Field], squares: Array
+    pipeline: Pipeline, samples: Sequence[Samples], fields: Sequence[Prepared], squares: Array
 ) -> None:
-    statistic = pipeline.statistic(pipeline.is_cross(fields))
-    components, edges = statistic.components, pipeline.meta.get("bands")
+    statistic = pipeline.statistic
+    components, edges = statistic.components, pipeline.options.get("bands")
     for i, output in enumerate(components.outputs):
-        operator, at = pipeline.bank.filters[output.field], components.input_of(output)
+        operator, at = pipeline.bank.filters[output.field], output.field
         sky = operator.geometry
         if components.spins[output.field] or not isinstance(sky, Sphere) or sky.remove_dipole:
             continue
@@ -113,7 +114,7 @@ def _check_dipole(
         else:
             modes = may_dominate(sky, fields[at]) * sky.f_sky * np.diff(np.square(edges))
             modes[1:] = 0  # the filters keep a dipole from all but the lowest band
-        if not (modes := modes * statistic.usable[output.field]).any():
+        if not (modes := modes * statistic.usable(at, at)).any():
             continue
         clean = list(fields)
         clean[at] = operator.on(replace(sky, remove_dipole=True)).prepare(samples[at].values)
@@ -126,18 +127,18 @@ def _check_dipole(
 
 
 def check_data(
-    pipeline: Pipeline, samples: Sequence[Samples], fields: Sequence[Field], squares: Array
+    pipeline: Pipeline, samples: Sequence[Samples], fields: Sequence[Prepared], squares: Array
 ) -> None:
     """Warn of maps that were masked beforehand, and of a leftover dipole.
 
-    There are samples and a field for each field of each map. `squares` [output, row] are the
+    `squares` [output, row] are the
     outputs' own moments.
     """
-    skies = [one.geometry for one in pipeline.bank.filters if isinstance(one.geometry, Sphere)]
-    if not skies:
+    if pipeline.geometry.name != "sky":
         return
-    for start, name in zip(range(0, len(samples), len(skies)), ("the map", "other"), strict=False):
-        for sky, one in zip(skies, samples[start:], strict=False):
+    for name, own in pipeline.maps.items():
+        for field in own:
+            sky, one = cast(Sphere, pipeline.bank.geometries[field]), samples[field]
             if (sign := _masked_beforehand(sky, one)) and not _is_one_multipole(sky, one):
                 warn(f"{name} {sign}")
                 break

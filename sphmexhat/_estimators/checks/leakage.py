@@ -1,13 +1,17 @@
 """Warnings for a plain spectrum whose mean or quick errors the gaps have likely spoilt."""
 
+from typing import cast
+
 import numpy as np
 
 from ..._base.arrays import Array, dot
 from ..._base.errors import warn
+from ..._core.components import Pair
 from ..._core.operator import MaskedFilter
 from ..._core.porosity import edge_leak, rough_bias
 from ..._core.statistic import Measurement, Statistic
-from ..._results.spectrum import Spectrum
+from ..._results.spectrum import Spectrum, origin_of, part_of
+from ..pipeline import Pipeline
 
 _REMEDY = "remove the bias with debias (--debias), or compare with expected() in place of theory()"
 _LEAST_LEAK = 0.04  # of the power: the estimate is too rough to warn of less
@@ -23,60 +27,41 @@ def _mostly_gaps(operator: MaskedFilter, reliable: Array) -> bool:
     return bool(np.median(operator.density[reliable]) < _LEAST_DENSITY * typical)
 
 
-def rough_leak(statistic: Statistic) -> Array:
+def rough_leak(statistic: Statistic, field: int = -1) -> Array:
     """[row]: roughly the share of EE that is measured as BB, as a fit to the windows gives it."""
-    operator = statistic.bank.filters[-1]
+    operator = statistic.bank.filters[field]
     if statistic.decoupled:
         return np.zeros(statistic.k.size)
     return 0.4 * np.abs(operator.roughness * operator.geometry.sigma**4) ** 0.75
 
 
-def _warn_of_e_in_b(statistic: Statistic, found: Measurement, spectrum: Spectrum) -> None:
-    components = statistic.components
-    power, error, reliable = (
-        dict(zip(components.names, np.split(values, len(components.names)), strict=True))
-        for values in (spectrum.power, spectrum.error, spectrum.reliable)
+def _warn_of_e_in_b(statistic: Statistic, found: Measurement, pair: Pair, rows: Spectrum) -> bool:
+    i, j = pair
+    leak = rough_leak(statistic, statistic.components.outputs[j].field) * np.abs(
+        found.model.power[i - 1, j - 1]
     )
-    if statistic.decoupled:
-        b = components.sources.index("B")
-        own = found.moments[b, b] / statistic.norms(np.ones(statistic.beams.shape))[b, b]
-        pseudo = np.interp(statistic.k, statistic.geometry.modes, found.spectra[b])
-        if (
-            spectrum.meta["errors"] != "exact"
-            and (reliable["BB"] & (own < pseudo / 2)).mean() > 0.3
-        ):
-            warn(
-                "the gaps and edges leak more E into B than B and its noise hold. The bands are "
-                "unbiased, but the quick errors of BB are too small: ask for exact_errors=True "
-                "(--exact-errors), or take them from simulations"
-            )
-        return
-    leak = rough_leak(statistic) * power["EE"]
-    if (leaking := reliable["BB"] & (leak > error["BB"])).any():
+    if (leaking := rows.reliable & (leak > rows.error)).any():
         warn(
             "the gaps and edges leak E into B, by more than the error bars of BB at about "
-            f"{leaking.sum()} of {leaking.size} scales, where its quick errors are too small: "
-            f"{_REMEDY}; purity= (--purity) lessens it"
+            f"{leaking.sum()} of {leaking.size} scales: {_REMEDY}; purity= (--purity) lessens it, "
+            "and bands= with pure_b=True (--pure-b) lessens it most"
         )
+    return bool(leaking.any())
 
 
-def warn_of_leakage(statistic: Statistic, found: Measurement, spectrum: Spectrum) -> None:
-    if statistic.bank.spins[-1] and not statistic.bank.diagonal:
-        _warn_of_e_in_b(statistic, found, spectrum)
-    if not (statistic.bank.spins[0] or statistic.decoupled):
-        _warn_of_scalar(statistic, found, spectrum)
-
-
-def _warn_of_scalar(statistic: Statistic, found: Measurement, spectrum: Spectrum) -> None:
-    operator, last = statistic.bank.filters[0], len(statistic.components.sources) * statistic.cross
-    rows = slice(statistic.k.size)
-    power, error, reliable = spectrum.power[rows], spectrum.error[rows], spectrum.reliable[rows]
-    observed = np.sqrt(found.spectra[0]) * np.sqrt(found.spectra[last])
-    squares = np.sqrt(found.moments[0, 0]) * np.sqrt(found.moments[last, last])
+def _warn_of_scalar(pipeline: Pipeline, found: Measurement, pair: Pair, rows: Spectrum) -> bool:
+    statistic, (i, j) = pipeline.statistic, pair
+    operator = statistic.bank.filters[statistic.components.outputs[i].field]
+    power, error, reliable = np.abs(rows.power) if i != j else rows.power, rows.error, rows.reliable
+    spectra = cast(Array, found.masked_spectra)
+    observed = np.sqrt(spectra[i]) * np.sqrt(spectra[j])
+    squares = np.sqrt(found.moments[i, i]) * np.sqrt(found.moments[j, j])
     porous = reliable & (np.abs(rough_bias(operator, observed, squares) * power) > error)
-    signal = power.clip(0) * statistic.norm[0, last]
-    leak = edge_leak(operator, statistic.spectra_of(signal[None])[0], signal)
+    signal = power.clip(0) * statistic.norm[i, j]
+    leak = edge_leak(operator, statistic.spectra_of(signal[None])[i], signal)
     leaking = reliable & (leak > _LEAST_LEAK) & (leak * power > error)
+    is_tested = pipeline.tests_errors or origin_of(rows).is_exact
+    also = "" if is_tested else ", where the quick errors are off too"
     if porous.any():
         warn(
             "the mask is porous enough to bias the power by more than its error bars, at about "
@@ -85,11 +70,29 @@ def _warn_of_scalar(statistic: Statistic, found: Measurement, spectrum: Spectrum
     elif leaking.any():
         warn(
             "the gaps and edges leak power from other scales, by more than the error bars at about "
-            f"{leaking.sum()} of {leaking.size} scales, where the quick errors are off too: "
-            + _REMEDY
+            f"{leaking.sum()} of {leaking.size} scales{also}: " + _REMEDY
         )
-    elif spectrum.meta["errors"] != "exact" and _mostly_gaps(operator, reliable):
+    elif not is_tested and _mostly_gaps(operator, reliable):
         warn(
             "the gaps and edges take up most of each filter, so the quick errors are likely too "
             "large: ask for exact_errors=True (--exact-errors), or debias"
         )
+    return bool(porous.any() or leaking.any())
+
+
+def warn_of_leakage(pipeline: Pipeline, found: Measurement, spectrum: Spectrum) -> None:
+    """At most once for the scalars, and once for B."""
+    statistic, warned = pipeline.statistic, set()
+    if statistic.decoupled:
+        return
+    for place, (pair, name) in enumerate(
+        zip(statistic.components.pairs, statistic.components.names, strict=True)
+    ):
+        if name in ("TT", "BB") and name not in warned:
+            rows = part_of(spectrum, [place])
+            if (
+                _warn_of_e_in_b(statistic, found, pair, rows)
+                if name == "BB"
+                else _warn_of_scalar(pipeline, found, pair, rows)
+            ):
+                warned.add(name)

@@ -1,12 +1,14 @@
 """Whether a measurement contradicts the theory that came with it."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._base.arrays import Array, ratio
 from ..._base.errors import InputError, warn
 from ..._core.porosity import rough_bias
-from ..._core.statistic import Statistic
-from ..pipeline import Pipeline
+from ..._core.statistic import Measurement, Statistic
+from ..pipeline import Pipeline, Theory
 from .causes import OTHER_UNIT, Comparison, diagnose, unit_advice
 from .leakage import rough_leak
 
@@ -15,6 +17,12 @@ _SIGMAS = 5.0
 _THEORY_ERROR = 0.05  # so that another fit of the same cosmology, or calibration, passes
 _MASK_BIASES = 2.0  # times the rough estimate of the mask's bias
 _MOST_LEAK = 5.0  # times the rough estimate of the leak of E into B
+
+
+class Verdict(NamedTuple):
+    is_usable: bool
+    """False if the theory seems to be in another unit or a D_l, or lacks a spectrum of the data."""
+    agrees: bool
 
 
 def _tested_rows(statistic: Statistic) -> Array:
@@ -43,21 +51,19 @@ def _octaves(k: Array, pair: Array, weights: Array) -> Array:
     return np.vstack([np.eye(k.size), means / means.sum(axis=1, keepdims=True)])
 
 
-def _compare(
-    pipeline: Pipeline, cross: bool, power: Array, error: Array, model: Array
-) -> Comparison | None:
+def _compare(pipeline: Pipeline, power: Array, error: Array, model: Array) -> Comparison | None:
     """The reliable rows, if some row or octave is further from the theory than chance allows."""
-    statistic = pipeline.statistic(cross)
+    statistic = pipeline.statistic
     theory = statistic.passband @ model
     rows = _tested_rows(statistic) & statistic.reliable & (theory > 0) & np.isfinite(power + error)
     if not rows.any():
         return None
-    covariance = statistic.model_covariance(model, theory, statistic.noise([]))[np.ix_(rows, rows)]
+    covariance = statistic.counted_covariance(statistic.theory_model(model, []))[np.ix_(rows, rows)]
     found, signal = power[rows] / theory[rows], np.sqrt(covariance.diagonal())
     cosmic = signal / theory[rows]
     # The data's errors follow their own power. What that leaves unexplained is due to noise.
     scatter = cosmic + np.maximum(error[rows] / theory[rows] - cosmic * np.abs(found), 0)
-    k, pair = pipeline.k(cross)[rows], np.flatnonzero(rows) // statistic.k.size
+    k, pair = pipeline.k[rows], np.flatnonzero(rows) // statistic.k.size
     tests, scaling = _octaves(k, pair, scatter**-2.0), scatter / signal
     spread = np.sqrt(np.sum((tests * scaling) @ covariance * (tests * scaling), axis=1))
     # A mean of few modes has a long upper tail, but its cube root is nearly normal.
@@ -70,7 +76,7 @@ def _compare(
     if not (beyond > _THEORY_ERROR + np.where(offset > 0, tests @ bias, 0)).any():
         return None
     correlation = covariance / np.outer(signal, signal)
-    return Comparison(pipeline, cross, model, rows, power[rows], error[rows], correlation, bias)
+    return Comparison(pipeline, model.ravel(), rows, power[rows], error[rows], correlation, bias)
 
 
 def _median_offset(power: Array, error: Array, theory: Array) -> tuple[float, float]:
@@ -92,7 +98,10 @@ def _lacks_power(statistic: Statistic, power: Array, error: Array, theory: Array
         if not auto[i].all() or (name != "BB" and theory[i].any()):
             continue
         leak = _MOST_LEAK * rough_leak(statistic) * power[names.index("EE")] if name == "BB" else 0
-        if (above := reliable[i] & (power[i] - _SIGMAS * error[i] > 2 * theory[i] + leak)).any():
+        if (
+            above := reliable[i]
+            & (np.abs(power[i]) - _SIGMAS * error[i] > 2 * np.abs(theory[i]) + np.abs(leak))
+        ).any():
             warn(
                 f"the measured {name if len(names) > 1 else 'power'} is far above the theory at "
                 f"{above.sum()} of {size} scales, so the errors rest on the data instead: if it is "
@@ -104,24 +113,24 @@ def _lacks_power(statistic: Statistic, power: Array, error: Array, theory: Array
 
 def check_theory(
     pipeline: Pipeline,
-    cross: bool,
     power: Array,
     error: Array,
     model: Array,
     *,
     refuse: bool = False,
-) -> bool:
+    name: str | None = None,
+) -> Verdict:
     """Warn if data and theory are at odds, and name the likely cause.
 
-    `error` is that of the data alone. The result is False if the theory seems to be in another
-    unit, or to be a D_l, which with `refuse` is an error; or if it lacks a spectrum of the data.
+    `error` is that of the data alone. With `refuse`, a theory in another unit or a D_l is an error.
+    `name` is that of the map, if it is one of several.
     """
-    statistic, on_sky = pipeline.statistic(cross), pipeline.geometry.name == "sky"
+    statistic, on_sky = pipeline.statistic, pipeline.geometry.name == "sky"
     theory = statistic.passband @ model
     rows = _tested_rows(statistic)
     decades, sigmas = _median_offset(power[rows], error[rows], theory[rows])
     usable, where = abs(decades) < OTHER_UNIT, ""
-    if on_sky and (comparison := _compare(pipeline, cross, power, error, model)) is not None:
+    if on_sky and (comparison := _compare(pipeline, power, error, model)) is not None:
         cause = diagnose(comparison)
         factor, where = cause.factor, f" at l = {cause.ell:.0f}"
         advice, usable = cause.advice, usable and not cause.rescales
@@ -130,10 +139,54 @@ def check_theory(
     elif not on_sky and abs(decades) > 0.5 and sigmas > _SIGMAS:
         factor, advice = 10**decades, "check the theory, beam and noise, or leave the theory out"
     else:
-        return not _lacks_power(statistic, power, error, theory)
-    rests = f", on which the {'simulations' if refuse else 'errors'} rest" if usable else ""
-    message = f"the measured power{where} is {factor:.3g} times the theory{rests}"
+        agrees = not _lacks_power(statistic, power, error, theory)
+        return Verdict(agrees or name is not None, agrees)
+    rests = (
+        f", on which the {'simulations' if refuse else 'errors'} rest"
+        if usable and name is None
+        else ""
+    )
+    whose = "" if name is None else f" of {name}"
+    message = f"the measured power{whose}{where} is {factor:.3g} times the theory{rests}"
     if refuse and not usable:
         raise InputError(f"{message}: {advice}")
     warn(f"{message}: {advice}")
-    return usable
+    return Verdict(usable, False)
+
+
+def check_measurement(
+    pipeline: Pipeline,
+    found: Measurement,
+    model: Array,
+    *,
+    refuse: bool = False,
+    name: str | None = None,
+) -> Verdict:
+    """`check_theory`, for what the pipeline's statistic measured."""
+    statistic = pipeline.statistic
+    error = np.sqrt(statistic.counted_covariance(found.model, found.masked_spectra).diagonal())
+    return check_theory(
+        pipeline, statistic.flat(found.model.power), error, model, refuse=refuse, name=name
+    )
+
+
+def trusted_entries(pipeline: Pipeline, found: Measurement, theory: Theory) -> Array:
+    """[output, output]: the spectra in which the errors may rest on a theory, once it is checked.
+
+    One of several maps that contradicts it, as by noise that was not declared, keeps its own power.
+    """
+    components = pipeline.components
+    result = np.ones((len(components.outputs),) * 2, bool)
+    if pipeline.cross or len(pipeline.maps) == 1:
+        return result & check_measurement(pipeline, found, theory.values).is_usable
+    for name, alone in pipeline.each_map.items():
+        fields = pipeline.maps[name]
+        own = [i for field in fields for i in components.by_field[field]]
+        places = [components.spectrum_of(own[i], own[j]) for i, j in alone.components.pairs]
+        if theory.given[places].all():
+            verdict = check_measurement(
+                alone, found.of(own, fields), theory.values[places], name=name
+            )
+            result[np.ix_(own, own)] = verdict.agrees
+            result[own] &= verdict.is_usable
+    return result & result.T

@@ -24,8 +24,6 @@ from ..._base.types import (
     UnitLike,
 )
 from ..._base.units import Unit, parse_unit
-from ..._core.filters import FilterBank
-from ..._core.operator import MaskedFilter
 from ..._geometry.grid.geometry import HIGHEST_K, GridGeometry
 from ..._io.images import (
     BYTES_PER_SAMPLE,
@@ -38,7 +36,7 @@ from ..._io.images import (
 from ..._results.spectrum import Spectrum
 from ..base import Estimator
 from ..options import ONE_OFF_CACHE, documented, options_in, split_options
-from ..pipeline import Pipeline
+from ..pipeline import FieldSpec, Pipeline
 from ..templates import describe_templates, load_templates
 from .inputs import grid_spacing, mask_for
 
@@ -185,11 +183,10 @@ class GridEstimator(Estimator):
         }
         budget = cache_budget(cache, BYTES_PER_SAMPLE * grid.weights.size)
         self.pipeline = GridPipeline(
-            FilterBank(MaskedFilter(grid, budget)),
-            np.array([[first], [second]]),
+            [FieldSpec("the data", grid, first, parse_unit(unit), second)],
             grid.sigma * length,
             options,
-            unit=parse_unit(unit),
+            budget,
             volume_unit=length**grid.ndim,
             progress=progress,
         )

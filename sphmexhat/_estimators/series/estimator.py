@@ -31,14 +31,12 @@ from ..._base.types import (
     SizeLike,
 )
 from ..._base.units import NONE, Unit
-from ..._core.filters import FilterBank
-from ..._core.operator import MaskedFilter
 from ..._geometry.series.geometry import NEIGHBOURHOOD, SeriesGeometry
 from ..._io.curves import read_light_curve
 from ..._results.spectrum import Spectrum
 from ..base import Estimator
 from ..options import ONE_OFF_CACHE, documented, options_in, split_options
-from ..pipeline import Pipeline
+from ..pipeline import FieldSpec, Pipeline
 from .inputs import converted_fluxes, load_times
 
 NORMS = ("two-sided", "one-sided", "fractional-rms")
@@ -170,10 +168,10 @@ class SeriesEstimator(Estimator):
             "times_digest": digest(series.times),
         }
         # A one-sided spectrum is one that the data show at half its value.
-        transfer = np.full((2, 1, series.modes.size), 1 if norm == NORMS[0] else math.sqrt(0.5))
-        bank = FilterBank(MaskedFilter(series, cache_budget(cache)))
+        transfer = np.full(series.modes.size, 1 if norm == NORMS[0] else math.sqrt(0.5))
+        fields, budget = [FieldSpec("the data", series, transfer)], cache_budget(cache)
         self.pipeline = SeriesPipeline(
-            bank, transfer, series.sigma * unit, options, volume_unit=unit, progress=progress
+            fields, series.sigma * unit, options, budget, volume_unit=unit, progress=progress
         )
         self.pipeline.order = order
 

@@ -17,7 +17,7 @@ from ..._geometry.sky import beams
 from ..._io import maps
 from ..._io.maps import Request
 from ..._io.spectra import read_beam
-from ..checks import check_inverted, check_order, check_same_unit as check_same_unit
+from ..checks import check_inverted, check_order
 
 
 class _Checked(SkyMap):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import astropy.units as u
 import numpy as np
@@ -35,9 +35,13 @@ from ..analysis.filtered import filtered_outputs
 from ..analysis.many import measure_many
 from ..base import Estimator
 from ..options import ONE_OFF_CACHE, documented, options_in, split_options
+from .description import checked_stokes
+from .pipeline import SkyPipeline
 from .pol_inputs import load_pol_mask, load_stokes, warn_of_unused_masks
-from .pol_pipeline import PolPipeline
-from .scalar import load_inputs
+from .scalar import load_inputs, plot_filtered
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def _joint(spectra: PolSpectra) -> Spectrum:
@@ -73,7 +77,7 @@ class PolEstimator:
     True
     """
 
-    pipeline: PolPipeline
+    pipeline: SkyPipeline
     """The working parts, for the package's own studies. They are not public, and may change."""
 
     def __init__(
@@ -83,6 +87,7 @@ class PolEstimator:
         pol_mask: MapLike | None = None,
         convention: Literal["cosmo", "iau"] | None = None,
         purity: float = 0,
+        pure_b: bool | PolModelLike = False,
         stokes: Literal["IQU", "QU"] = "IQU",
         nside: int | None = None,
         sigma: AngleLike | None = None,
@@ -96,13 +101,15 @@ class PolEstimator:
         nest: bool | None = None,
         unit: UnitLike | None = None,
         remove_dipole: bool = False,
+        templates: Sequence[StokesLike] | StokesLike | None = None,
         epsilon: float = 1e-3,
         iter: int = 0,
         threads: int | None = None,
         cache: SizeLike | None = None,
         progress: bool = False,
     ) -> None:
-        self.pipeline = PolPipeline(**options_in(locals()))
+        stokes = checked_stokes(stokes)  # type: ignore[assignment]
+        self.pipeline = SkyPipeline.of_one_map(**options_in(locals()))
 
     @property
     def _flat(self) -> Any:
@@ -112,7 +119,7 @@ class PolEstimator:
         return flat
 
     def _by_name(self, rows: Array, cross: bool) -> dict[str, Array]:
-        names = self.pipeline.statistic(cross).components.names
+        names = self.pipeline.crossed(cross).components.names
         return dict(zip(names, np.split(rows, len(names)), strict=True))
 
     @property
@@ -124,6 +131,16 @@ class PolEstimator:
     def ell(self) -> Array:
         """Multipoles, with l (l + 1) = 2 / sigma^2; or the bands' centres."""
         return self._flat.k
+
+    @property
+    def k(self) -> Array:
+        """The same as `ell`."""
+        return self._flat.k
+
+    @property
+    def modes(self) -> Array:
+        """The multipoles of the windows' columns."""
+        return self._flat.modes
 
     def __repr__(self) -> str:
         return repr(self._flat).replace("Estimator", type(self).__name__)
@@ -154,7 +171,11 @@ class PolEstimator:
     def filtered(self, stokes: StokesLike) -> dict[str, np.ma.MaskedArray]:
         """The filtered maps "T", "E" and "B", each [scale, pixel] and masked in the gaps."""
         maps = filtered_outputs(self.pipeline, stokes)  # type: ignore[arg-type]
-        return dict(zip(self.pipeline.statistic().components.sources, maps, strict=True))
+        return {o.letter: x for o, x in zip(self.pipeline.components.outputs, maps, strict=True)}
+
+    def plot_filtered(self, stokes: StokesLike, *, ax: Any = None) -> Figure:
+        """Plot the filtered T, E and B in Mollweide projection. `ax` lists one Axes a panel."""
+        return plot_filtered(self.pipeline, stokes, ax)
 
     def theory(
         self, model: PolModelLike, *, cross: bool = False, observed: bool = False
@@ -174,11 +195,18 @@ class PolEstimator:
         """
         if precision is not None:
             self.pipeline.refine_windows(precision)
-        true = self.pipeline.statistic().components.model_names
+        true = self.pipeline.components.model_names
         return {
             name: dict(zip(true, np.split(rows, len(true), axis=1), strict=True))
             for name, rows in self._by_name(self._flat.windows(cross=cross), cross).items()
         }
+
+    def window_precision(self, model: PolModelLike | None = None) -> dict[str, Array]:
+        """The relative standard error of `expected(model)`; zero where it is exact.
+
+        Without a model, it is given for TT, EE and BB, as in `SkyEstimator.window_precision`.
+        """
+        return self._by_name(self._flat.window_precision(model), False)
 
     def expected(self, model: PolModelLike, *, cross: bool = False) -> dict[str, Array]:
         """The mean measurement under this mask, with what leaks between the spectra."""
@@ -193,16 +221,33 @@ class PolEstimator:
         other_noise: PolNoiseLike | None = None,
         precision: float | None = None,
     ) -> Array:
-        """The exact joint covariance, in the order of `PolSpectra.covariance`."""
+        """The exact joint covariance, in the order of `PolSpectra.covariance`.
+
+        With `cross` it is the covariance for one sky seen twice. See `SkyEstimator.covariance`.
+        """
         options = options_in(locals())
         return self._flat.covariance(**options)
 
-    def debias(self, spectra: PolSpectra, cl: PolModelLike | None = None) -> PolSpectra:
+    @documented
+    def debias(
+        self,
+        spectra: PolSpectra,
+        cl: PolModelLike | None = None,
+        *,
+        noise: PolNoiseLike | None = None,
+        other_noise: PolNoiseLike | None = None,
+    ) -> PolSpectra:
         """The spectra without the mask's bias or the leak of E into B, and with exact errors.
 
-        Only the shapes of `cl` matter. Without it, they are inferred.
+        Parameters
+        ----------
+        cl
+            Only its shapes matter. Without it, they are inferred.
+        {again}
         """
-        return PolSpectra(self._flat.debias(_joint(spectra), cl))
+        return PolSpectra(
+            self._flat.debias(_joint(spectra), cl, noise=noise, other_noise=other_noise)
+        )
 
     def simulate(
         self,
@@ -241,6 +286,7 @@ class PolEstimator:
         """
         return measure_many(self.pipeline, **options_in(locals()))
 
+    @documented
     def fit(
         self,
         spectra: PolSpectra,
@@ -249,6 +295,8 @@ class PolEstimator:
         start: Sequence[float] | None = None,
         use: Sequence[str] | ArrayLike | None = None,
         covariance: ArrayLike | None = None,
+        noise: PolNoiseLike | None = None,
+        other_noise: PolNoiseLike | None = None,
     ) -> Fit:
         """Fit several spectra together, through the windows and with their joint covariance.
 
@@ -261,13 +309,10 @@ class PolEstimator:
             The names of the spectra to fit, or a boolean for each row. The default is every
             reliable row.
         covariance
-            Used as it is. By default it follows the fitted model.
+            As in `SkyEstimator.fit`.
+        {again}
         """
-        joint, rows = _joint(spectra), use
-        if isinstance(model, str) and model == "powerlaw":
-            raise InputError(
-                "each spectrum has its own power law: fit an amplitude, or in Python a function"
-            )
+        options, joint, rows = options_in(locals(), "spectra", "use"), _joint(spectra), use
         if use is not None and np.asarray(use).dtype.kind == "U":
             rows = np.zeros(len(joint), bool)
             for name in np.atleast_1d(use):
@@ -275,11 +320,15 @@ class PolEstimator:
                     raise InputError(f"use holds {str(name)!r}: choose from {', '.join(spectra)}")
                 rows[rows_of(joint, name)] = True
             rows &= joint.reliable
-        return self._flat.fit(joint, model, start=start, use=rows, covariance=covariance)
+        return self._flat.fit(joint, use=rows, **options)
 
 
 def load_pol_inputs(
-    stokes: StokesLike | Stokes, mask: MapLike | None, pol_mask: MapLike | None, nest: bool | None
+    stokes: StokesLike | Stokes,
+    mask: MapLike | None,
+    pol_mask: MapLike | None,
+    nest: bool | None,
+    with_gaps: bool = True,
 ) -> tuple[Stokes, Any, Any]:
     """The maps, and the masks of T and of P with the maps' own gaps. Without I, the first is None.
 
@@ -298,10 +347,10 @@ def load_pol_inputs(
     q, options = replace(found.q, gaps=either(found.q.gaps, found.u.gaps)), {"nest": nest}
     if pol_mask is not None:
         pol_mask = load_pol_mask(pol_mask, nest, q.nside)
-    own = load_inputs(q, pol_mask, options)[1]
+    own = load_inputs(q, pol_mask, options, with_gaps)[1]
     if found.i is None:
         return found, None, own
-    return found, load_inputs(found.i, pol_mask if shared else mask, options)[1], own
+    return found, load_inputs(found.i, pol_mask if shared else mask, options, with_gaps)[1], own
 
 
 def pol_one_off(
@@ -330,6 +379,7 @@ def pol_spectra(
     pol_mask: MapLike | None = None,
     convention: Literal["cosmo", "iau"] | None = None,
     purity: float = 0,
+    pure_b: bool | PolModelLike = False,
     other: StokesLike | None = None,
     noise: PolNoiseLike | None = None,
     other_noise: PolNoiseLike | None = None,
@@ -348,6 +398,7 @@ def pol_spectra(
     nest: bool | None = None,
     unit: UnitLike | None = None,
     remove_dipole: bool = False,
+    templates: Sequence[StokesLike] | StokesLike | None = None,
     epsilon: float = 1e-3,
     iter: int = 0,
     threads: int | None = None,
@@ -356,7 +407,8 @@ def pol_spectra(
 ) -> PolSpectra:
     """TT, EE, BB, TE, EB and TB of a HEALPix map with gaps; from Q and U alone, EE, BB and EB.
 
-    The mask's edges leak some E into B: remove it with `debias`, or lessen it with `purity`.
+    The mask's edges leak some E into B: `debias` removes its mean. `purity` for the filters, and
+    `pure_b` for bands, lessen its scatter too.
 
     Parameters
     ----------

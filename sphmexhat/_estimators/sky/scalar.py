@@ -28,6 +28,7 @@ from ..._base.types import (
 )
 from ..._results.many import ManySpectra
 from ..._results.spectrum import Spectrum
+from ..analysis.filtered import filtered_outputs
 from ..analysis.many import measure_many
 from ..base import Estimator
 from ..options import ONE_OFF_CACHE, documented, options_in, split_options
@@ -85,16 +86,31 @@ class SkyEstimator(Estimator):
         cache: SizeLike | None = None,
         progress: bool = False,
     ) -> None:
-        self.pipeline = SkyPipeline(**options_in(locals()))
+        self.pipeline = SkyPipeline.of_one_map(**options_in(locals()))
 
     @property
     def ell(self) -> Array:
         """Multipoles, with l (l + 1) = 2 / sigma^2."""
         return self.k
 
-    def debias(self, spectrum: Spectrum, cl: ModelLike | None = None) -> Spectrum:
-        """The spectrum with the mask's bias divided out. Without `cl`, it is inferred."""
-        return super().debias(spectrum, cl)
+    @documented
+    def debias(
+        self,
+        spectrum: Spectrum,
+        cl: ModelLike | None = None,
+        *,
+        noise: NoiseLike | None = None,
+        other_noise: NoiseLike | None = None,
+    ) -> Spectrum:
+        """The spectrum with the mask's bias divided out, and with exact errors.
+
+        Parameters
+        ----------
+        cl
+            Only its shape matters. Without it, the shape is inferred.
+        {again}
+        """
+        return super().debias(spectrum, cl, noise=noise, other_noise=other_noise)
 
     def measure_many(
         self,
@@ -124,17 +140,29 @@ class SkyEstimator(Estimator):
 
     def plot_filtered(self, sky: MapLike, *, ax: Any = None) -> Figure:
         """Plot the filtered maps in Mollweide projection. `ax` lists one Axes a scale."""
-        from ..._plot.maps import plot_maps
+        return plot_filtered(self.pipeline, sky, ax)
 
-        pipeline = self.pipeline
-        maps = self.filtered(sky).filled(np.nan) / pipeline.geometry.epsilon
-        maps = [healpix.reorder(m, to_nested=False) for m in maps] if pipeline.nest else maps
-        unit = pipeline.load_maps(sky)[0].unit
-        return plot_maps(maps, self.sigma, "S / epsilon" + (f" [{unit}]" if unit else ""), ax)
+
+def plot_filtered(pipeline: SkyPipeline, data: Any, ax: Any) -> Figure:
+    """One panel for each scale of each output."""
+    from ..._plot.maps import plot_maps
+
+    maps = (
+        np.vstack([one.filled(np.nan) for one in filtered_outputs(pipeline, data)])
+        / pipeline.geometry.epsilon
+    )
+    if pipeline.reader().nest:
+        maps = np.array([healpix.reorder(one, to_nested=False) for one in maps])
+    letters = [
+        f"{one.letter}, " * bool(pipeline.bank.spins[-1]) for one in pipeline.components.outputs
+    ]
+    titles = [rf"{letter}$\sigma$ = {width:.3g}" for letter in letters for width in pipeline.sigma]
+    unit = pipeline.load_maps(data)[0].unit
+    return plot_maps(maps, titles, "S / epsilon" + (f" [{unit}]" if unit else ""), ax)
 
 
 def load_inputs(
-    sky: MapLike, mask: MapLike | None, options: dict[str, Any]
+    sky: MapLike, mask: MapLike | None, options: dict[str, Any], with_gaps: bool = True
 ) -> tuple[SkyMap, SkyMap]:
     """The map, and its mask at the map's nside, both in the frame that either states."""
     nest = options.get("nest")
@@ -147,7 +175,7 @@ def load_inputs(
         for name, given, read in (("map", sky, loaded), ("mask", mask, weights)):
             if read.frame is None and (is_path(given) or isinstance(given, SkyMap)):
                 warn(f"the {name} has no COORDSYS, and is taken to be {frame} like the other input")
-    gaps = either(weights.gaps, loaded.gaps)
+    gaps = either(weights.gaps, loaded.gaps if with_gaps else None)
     return replace(loaded, frame=frame), replace(weights, gaps=gaps, frame=frame)
 
 

@@ -34,8 +34,10 @@ def simulate_sky(
     >>> smh.simulate_sky(smh.planck_cl(), 16, fwhm="5deg", seed=1).shape
     (3072,)
     """
-    pipeline = SkyPipeline(nside=nside, sigma="20deg", fwhm=fwhm, beam=beam, pixwin=pixwin)
-    table = pipeline.load_model(cl)
+    pipeline = SkyPipeline.of_one_map(
+        nside=nside, sigma="20deg", fwhm=fwhm, beam=beam, pixwin=pixwin
+    )
+    table = pipeline.load_model(cl, [None])[0]
     if table.gaps is not None or (table.values < 0).any():
         raise InputError(
             f"cl must be zero or more at every l up to {3 * nside - 1}: extend it, with zeros if "
@@ -43,5 +45,5 @@ def simulate_sky(
         )
     rng = np.random.default_rng(whole_number(seed, "seed", 0))
     if steps := distortions(modulation, boost, "galactic"):
-        return draw_distorted(pipeline, table.values, steps, 1, rng)[0]
-    return pipeline.geometry.draw(table.values * pipeline.transfer[0, 0] ** 2, rng)
+        return draw_distorted(pipeline, table.values[None], steps, rng)[0]
+    return pipeline.geometry.draw(table.values * pipeline.transfer[0] ** 2, rng)

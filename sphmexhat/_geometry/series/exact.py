@@ -51,18 +51,22 @@ class Forms:
             2 * np.sum([by_lag[:, p] @ bins.T for p, bins in self._bins()], axis=0), 0
         )
 
-    def covariance(self, spectrum: Array, variances: Sequence[Array]) -> Array:
-        """[scale, scale]: of the mean of Sa Sb, for maps whose noises have these variances."""
-        noises = [np.zeros(1), *variances] if len(variances) > 1 else variances  # none is shared
-        signal = np.zeros(self.offsets.shape)
-        signal[self.pairs] = np.concatenate([spectrum @ bins for _, bins in self._bins()])[
-            self.which
-        ]
-        signal += signal.T
-        products = np.empty((len(noises), self.series.sigma.size, *signal.shape))
+    def covariance(self, spectra: Array, variances: Sequence[Array]) -> Array:
+        """[scale, scale]: of the mean of Sa Sb, for one map or two.
+
+        They have `spectra` [map, map, bin], and independent noises of these variances.
+        """
+        terms = [(spectra[i, i], variance) for i, variance in enumerate(variances)]
+        terms = [(spectra[0, 1], np.zeros(1)), *terms] if len(terms) > 1 else terms
+        stacked = np.array([spectrum for spectrum, _ in terms])
+        by_lag = np.hstack([stacked @ bins for _, bins in self._bins()])
+        products = np.empty((len(terms), self.series.sigma.size, *self.offsets.shape))
+        signals = np.zeros((len(terms), *self.offsets.shape))
+        signals[:, *self.pairs] = by_lag[:, self.which]
+        signals += signals.swapaxes(1, 2)
         for scale, q in enumerate(self._matrices()):
-            products[:, scale] = q @ signal
-            products[:, scale] += [q * variance for variance in noises]
+            products[:, scale] = q @ signals
+            products[:, scale] += [q * variance for _, variance in terms]
 
         def traces(a: Array, b: Array) -> Array:
             return np.array([b.reshape(len(b), -1) @ x.T.ravel() for x in a])

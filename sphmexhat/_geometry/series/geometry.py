@@ -145,10 +145,10 @@ class SeriesGeometry(Geometry):
         return None if forms is None else forms.windows()[None, None, None]
 
     def exact_covariance(
-        self, factors: Callable[[int], Factors], spectrum: Array, variances: Sequence[Array]
+        self, factors: Callable[[int], Factors], spectra: Array, variances: Sequence[Array]
     ) -> Array | None:
         forms = self._forms(factors, (2 * len(variances) - 1) * self.sigma.size)
-        return None if forms is None else forms.covariance(spectrum, variances)
+        return None if forms is None else forms.covariance(spectra, variances)
 
 
 class _CombWaves(Basis):

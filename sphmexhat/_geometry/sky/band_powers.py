@@ -1,7 +1,7 @@
 """The statistic of narrow bands: the mean D_l over each, with the mask's coupling undone.
 
-Its moments are already powers, given as the C_l at each band's centre. The coupling is undone
-between *pieces*: the bands, the lowest of them split, and more that fill the other multipoles.
+Its moments are already powers, given as the C_l at each band's centre. They are linear in the
+*raw* moments [channel, channel, sub-band and beyond], which are means of the pseudo-spectra.
 """
 
 import itertools
@@ -11,42 +11,29 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._base.arrays import Array, digest, dot, ratio
+from ..._base.arrays import Array, dot, ratio
+from ..._base.memo import Memo
 from ..._base.progress import Track
 from ..._core import smooth_spectra
-from ..._core.components import autos
-from ..._core.covariance import LEAST_MODES, counted_covariance
-from ..._core.exact_covariance import unit_of_power
+from ..._core.components import Pair, autos
+from ..._core.error_model import ErrorModel
+from ..._core.inference import band_hats, explaining
 from ..._core.noise import Noise, NoiseMoments
-from ..._core.operator import Field
-from ..._core.statistic import Calibration, Measurement, Reduce, Statistic, T
-from .bands import Bands, Block
-from .calibration import calibrate
+from ..._core.operator import Prepared
+from ..._core.statistic import Measurement, Reduce, Statistic, T
+from .band_covariance import decoupled_covariance
+from .bands import Bands
 from .coupling import centres
-from .rings import filtered
+from .high_pass import Analysed, HighPass, pseudo_spectra
 
-_SLOPE_STEP = 1 / 3  # of the spectra that a map without a theory is calibrated on
-_LEAST_BEAM = 1e-4  # squared, that such a spectrum is divided by
-_SMOOTH_MODES = 3000  # that the data's spectrum is averaged over, where 30% of l holds as many
-_MOST_CALIBRATIONS = 64
-
-
-def _smoothed(spectra: Array, f_sky: float) -> Array:
-    """[..., l]: with D_l averaged over enough modes to set errors by, and no wider."""
-    size = spectra.shape[-1]
-    ell = np.arange(size)
-    reach = np.minimum(_SMOOTH_MODES / (4 * ell + 2) / f_sky, 0.3 * ell + 3).astype(int) + 1
-    start, stop = (ell - reach).clip(2, size - 1), (ell + reach + 1).clip(3, size)
-    factor = np.maximum(ell * (ell + 1), 1)
-    tail = np.cumsum((spectra * factor)[..., ::-1], axis=-1)[..., ::-1]  # small values first
-    tail = np.concatenate([tail, np.zeros((*tail.shape[:-1], 1))], axis=-1)
-    return (tail[..., start] - tail[..., stop]) / (stop - start) / factor * (ell >= 2)
+_LEAST_BEAM = 1e-4  # squared, that the data's smooth spectrum is taken to follow
+_ALL_TELLING = 2**17  # pixels, up to which exact errors are measured in every band
+_NEAR = 1.5  # in l: power that comes from further off has leaked
 
 
 @dataclass(eq=False)
 class BandPowers(Statistic):
     bands: Bands
-    """The mask's work, which auto- and cross-spectra share."""
 
     decoupled = True
 
@@ -54,314 +41,318 @@ class BandPowers(Statistic):
     def k(self) -> Array:
         return centres(self.bands.edges)
 
+    # Fields and their channels
+
+    @cached_property
+    def _passes(self) -> list[HighPass]:
+        return [self.bands.passes[one] for one in self.bank.filters]
+
+    @cached_property
+    def _owners(self) -> Array:
+        """[channel]: its field."""
+        return np.repeat(np.arange(len(self._passes)), [one.channels for one in self._passes])
+
+    @cached_property
+    def _channels(self) -> list[Array]:
+        """[field]: its channels."""
+        return [np.flatnonzero(self._owners == field) for field in range(len(self._passes))]
+
+    @cached_property
+    def _outputs(self) -> list[int]:
+        """[channel]: the output that it measures."""
+        by_field = zip(self.components.by_field, self._passes, strict=True)
+        return [i for own, one in by_field for i in (*own, own[-1])[: one.channels]]
+
+    @cached_property
+    def _main(self) -> list[int]:
+        """[output]: the channel that it is taken from."""
+        return [self._channels[o.field][-o.part] for o in self.components.outputs]
+
+    @cached_property
+    def _masks(self) -> list[int]:
+        """[channel]: the place of its mask."""
+        return [self.bands.masks.place(self._passes[field].sky) for field in self._owners]
+
+    @cached_property
+    def _mean_squares(self) -> Array:
+        """[channel, channel, 1]: the mean product of their masks."""
+        return np.array([[[self.bands.masks.mean(a, b)] for b in self._masks] for a in self._masks])
+
+    def _field_pairs(self) -> Iterator[Pair]:
+        return itertools.combinations_with_replacement(range(len(self._passes)), 2)
+
     # From pseudo-spectra to power
 
     @cached_property
-    def _inputs(self) -> list[list[int]]:
-        """The outputs of each field of each map."""
-        outputs, of = self.components.outputs, self.components.input_of
-        return [
-            list(group)
-            for _, group in itertools.groupby(range(len(outputs)), lambda i: of(outputs[i]))
-        ]
-
-    @cached_property
-    def _blocks(self) -> dict[tuple[int, int], Block]:
-        count, result = len(self.bank.filters), {}
-        for x, y in itertools.combinations_with_replacement(range(len(self._inputs)), 2):
-            beam = self.beams[self._inputs[x][0], self._inputs[y][0]]
-            result[x, y] = self.bands.block(x % count, y % count, beam)
+    def _decoupling(self) -> dict[Pair, dict[Pair, Array]]:
+        """For two outputs, and two channels: [band, sub-band and beyond]."""
+        by_field, result = self.components.by_field, {}
+        shared: Memo[dict[Pair, dict[Pair, Array]]] = Memo(10**4)
+        for one in self._passes:
+            self.bands.inflation(one, one)  # refuse bands that are too narrow before other work
+        for x, y in self._field_pairs():
+            a, b, beam = self._passes[x], self._passes[y], self.transfer[x] * self.transfer[y]
+            blocks = shared.get((a, b, beam.tobytes()), self.bands.decoupling, a, b, beam)
+            for (i, j), terms in blocks.items():
+                if by_field[x][i] <= by_field[y][j]:
+                    result[by_field[x][i], by_field[y][j]] = {
+                        (self._channels[x][c], self._channels[y][d]): block
+                        for (c, d), block in terms.items()
+                    }
         return result
-
-    def _each_block(self) -> Iterator[tuple[tuple[Array, ...], Block]]:
-        for (x, y), block in self._blocks.items():
-            yield np.ix_(self._inputs[x], self._inputs[y]), block
 
     def _decoupled(self, raw: Array) -> Array:
-        """[output, output, band, ...], from the same for all the bands of the pseudo-spectra."""
-        result = np.empty((*raw.shape[:2], self.k.size, *raw.shape[3:]))
-        for (rows, columns), block in self._each_block():
-            result[rows, columns] = result[columns, rows] = np.tensordot(
-                block.inverse, raw[rows, columns], 3
-            )
+        """[output, output, band], from the raw moments."""
+        result = np.empty(self.norm.shape)
+        for (i, j), terms in self._decoupling.items():
+            result[i, j] = result[j, i] = sum(block @ raw[pair] for pair, block in terms.items())
         return result
 
-    def _banded(self, spectra: Array) -> Array:
-        return spectra @ self.bands.coupling.means[:, : spectra.shape[-1]].T
-
-    def _coupled(self, observed: Array) -> Array:
-        """The mean `_banded` pseudo-spectra of fields with these spectra [output, output, l]."""
-        result = np.empty((*observed.shape[:2], len(self.bands.coupling.means)))
-        for (rows, columns), block in self._each_block():
-            result[rows, columns] = result[columns, rows] = np.tensordot(
-                block.matrix, observed[rows, columns], 3
-            )
+    def _coupled(self, spectra: Array) -> Array:
+        """The mean raw moments of fields with these observed spectra [output, output, l]."""
+        by_field, count = self.components.by_field, len(self._owners)
+        result = np.empty((count, count, len(self.bands.coupling.means)))
+        for x, y in self._field_pairs():
+            matrix = self.bands.response(self._passes[x], self._passes[y]).matrix
+            raw = np.einsum("ijnabl,abl->ijn", matrix, spectra[np.ix_(by_field[x], by_field[y])])
+            rows, columns = np.ix_(self._channels[x], self._channels[y])
+            result[rows, columns] = result[columns, rows] = raw
         return result
 
-    def moments(self, fields: Sequence[Field], track: Track = iter) -> Array:
-        return self._decoupled(self._banded(self.bands.high_pass.spectra(fields, track)))
+    def _pseudo_spectra(self, fields: Sequence[Prepared], track: Track) -> Array:
+        """[channel, channel, l and beyond]: each multipole from its own filter scale."""
+        _ = self._decoupling
+        each = [one.each_scale(field) for one, field in zip(self._passes, fields, strict=True)]
+        total = sum(
+            pseudo_spectra(self._passes, scale, [next(one) for one in each])
+            for scale in track(list(self.bands.ladder.ranges))
+        )
+        amplitudes = np.array([fields[field].amplitude for field in self._owners])
+        return total * np.outer(amplitudes, amplitudes)[..., None]
+
+    def moments(self, fields: Sequence[Prepared], track: Track = iter) -> Array:
+        return self._decoupled(self._pseudo_spectra(fields, track) @ self.bands.coupling.means.T)
 
     def measure(
-        self, fields: Sequence[Field], noises: Sequence[Noise], track: Track
+        self, fields: Sequence[Prepared], noises: Sequence[Noise], track: Track
     ) -> Measurement:
-        _ = self._blocks  # refuse bands that are too narrow before the maps' work
-        pseudo, noise = self.bands.high_pass.spectra(fields, track), self.noise(noises)
-        smooth = _smoothed(pseudo, self.bands.f_sky)
-        spectra = autos(smooth) / autos(self._mean_squares)[:, None]
-        covariance = self._covariance(spectra, self._banded(smooth), noise)
-        moments = self._decoupled(self._banded(pseudo))
-        return Measurement(moments, noise, spectra, covariance, False, pseudo)
+        pseudo = self._pseudo_spectra(fields, track)
+        moments = self._decoupled(pseudo @ self.bands.coupling.means.T)
+        spectra = self._smooth_spectra(pseudo, noises)
+        return Measurement(moments, self.data_model(moments, spectra, noises))
+
+    def _smooth_spectra(self, pseudo: Array, noises: Sequence[Noise]) -> Array:
+        """[output, output, l]: smooth observed spectra that explain the pseudo-spectra."""
+        bands, modes, spectra = self.bands, self.geometry.modes, []
+        edges, raw = bands.coupling.edges, (pseudo @ bands.coupling.means.T)[..., :-1]
+        noise = autos(self._raw_noise(noises))[:, :-1]
+        for one, own, beam in zip(self._passes, self._channels, self.transfer**2, strict=True):
+            start = ratio(np.maximum(beam, _LEAST_BEAM * beam.max()) * (modes >= 2), modes**2, 0)
+            per_l = (
+                pseudo[c, c, :-1] / one.sky.mean_square_weight for c in own[[0, -1]][: one.parts]
+            )
+            padded = (np.pad(x, (0, modes.size - x.size), "edge") for x in per_l)
+            lines = np.array([smooth_spectra.split_lines(one.operator, x)[1] for x in padded])
+            windows = np.einsum("iinccl->incl", bands.response(one, one).matrix)[:, :-1]
+            measured, f_sky = raw[own, own], bands.f_sky(one, one)
+            spectra += list(explaining(windows, measured, noise[own], start * lines, edges, f_sky))
+        result = np.zeros((len(spectra), len(spectra), modes.size))
+        autos(result)[:] = spectra
+        if len(spectra) == 1:
+            return result
+        # The outputs' coherence, averaged about each node, and then their power with its noise.
+        main = np.ix_(self._main, self._main)
+        levels = ratio(raw, self._mean_squares, 0)[main]
+        mean = (autos(self._coupled(result))[:, :-1] + noise) / autos(self._mean_squares)
+        size, f_sky = np.sqrt(np.abs(mean[self._main])), self.volume[0] / (4 * np.pi)
+        weights = band_hats(edges, f_sky, centres(edges)) * np.diff(edges**2) + 1e-9
+        nodes = ratio(levels, size[:, None] * size, 0) @ weights.T
+        size = np.sqrt(autos(nodes))
+        coherence = ratio(nodes, size[:, None] * size, 0) @ band_hats(edges, f_sky, modes)
+        size = np.sqrt(spectra + self._noise_spectra(noises))
+        result = coherence * size[:, None] * size
+        autos(result)[:] = spectra
+        return result
 
     def norms(self, beams: Array) -> Array:
         means = self.bands.means > 0
         return ratio(beams @ means.T, self.beams @ means.T, 1)
 
-    @cached_property
-    def passband(self) -> Array:
-        rows = self.bands.means
-        return self.spread_over_models(
-            np.broadcast_to(rows, (len(self.components.pairs), *rows.shape))
-        )
+    def unmasked_response(self, i: int, j: int) -> Array:
+        return self.bands.means
 
-    @cached_property
-    def windows(self) -> Array:
-        components, size = self.components, self.geometry.modes.size
-        result = np.zeros((len(components.pairs), self.k.size, len(components.source_pairs), size))
-        for rows, (i, j) in zip(result, components.pairs, strict=True):
-            (x, a), (y, b) = (self._place(output) for output in sorted((i, j)))
-            block = self._blocks[x, y]
-            own = np.tensordot(block.inverse[a, b], block.matrix, 3) * self.beams[i, j]
-            for (c, u), (d, v) in itertools.product(
-                enumerate(self._inputs[x]), enumerate(self._inputs[y])
-            ):
-                rows[:, components.spectrum_of(u, v)] += own[:, c, d]
-        return result.reshape(-1, result[0, 0].size)
+    def response(self, i: int, j: int) -> Iterator[tuple[Pair, Array]]:
+        i, j = sorted((i, j))
+        x, y = (self.components.outputs[n].field for n in (i, j))
+        matrix = self.bands.response(self._passes[x], self._passes[y]).matrix
+        first, second = self._channels[x][0], self._channels[y][0]
+        by_field = self.components.by_field
+        for (c, u), (d, v) in itertools.product(enumerate(by_field[x]), enumerate(by_field[y])):
+            terms = [
+                block @ rows
+                for (a, b), block in self._decoupling[i, j].items()
+                if (rows := matrix[a - first, b - second, :, c, d])[:-1].any() or (u, v) == (i, j)
+            ]
+            if terms:
+                yield (u, v), sum(terms[1:], terms[0])
 
-    def _place(self, output: int) -> tuple[int, int]:
-        one = self.components.outputs[output]
-        return self.components.input_of(one), one.part
+    def mean_power(self, spectra: Array, masked: bool = True) -> Array:
+        if masked:
+            return self._decoupled(self._coupled(spectra))
+        return super().mean_power(spectra, masked)
 
     def window_error(self, model: Array) -> Array:
         return np.zeros(len(self.components.pairs) * self.k.size)
 
     # Noise
 
-    @cached_property
-    def _mean_squares(self) -> Array:
-        """[output, output]: the mean product of their masks."""
-        masks = [one.geometry.weights for one in self.bank.filters]
-        means = np.array([[dot(a, b) / a.size for b in masks] for a in masks])
-        fields = [output.field for output in self.components.outputs]
-        return means[np.ix_(fields, fields)]
+    def _noise_spectra(self, noises: Sequence[Noise]) -> Array:
+        """[output, l]: the noise, as a spectrum that is the same all over the sky."""
+        result = np.zeros((len(self.components.outputs), self.geometry.modes.size))
+        for noise, own, one in zip(noises, self.components.by_field, self._passes, strict=False):
+            sky, level = one.sky, noise.variance.mean()
+            if noise.variance.size > 1:
+                level = dot(sky.weights, sky.weights, noise.variance) / dot(
+                    sky.weights, sky.weights
+                )
+            result[own] = level * sky.pixel_area + (0 if noise.spectrum is None else noise.spectrum)
+        return result
 
-    def _pseudo_noise(self, noises: Sequence[Noise]) -> Array:
-        """[output, output, band]: the mean `_banded` pseudo-spectra of the noise."""
-        count, size = len(self.components.outputs), self.geometry.modes.size
-        coloured, white = np.zeros((2, count, count, size))
-        for noise, outputs, operator in zip(
-            noises, self._inputs, itertools.cycle(self.bank.filters)
-        ):
-            weights = operator.geometry.weights
-            variance = np.broadcast_to(noise.variance, weights.shape)
-            white[outputs, outputs] = dot(weights, weights, variance) * 4 * np.pi / weights.size**2
-            coloured[outputs, outputs] = 0 if noise.spectrum is None else noise.spectrum
-        return self._banded(white) + self._coupled(coloured)
+    def _raw_noise(self, noises: Sequence[Noise]) -> Array:
+        """The mean raw moments of the noise."""
+        count = len(self._owners)
+        result = np.zeros((count, count, len(self.bands.coupling.means)))
+        for noise, own, one in zip(noises, self._channels, self._passes, strict=False):
+            result[own, own] = self.bands.white_noise(one, noise)
+            if noise.spectrum is not None:
+                matrix = self.bands.response(one, one).matrix
+                result[own, own] += np.einsum("iinccl,l->in", matrix, noise.spectrum)
+        return result
 
     def noise(self, noises: Sequence[Noise]) -> NoiseMoments:
         result = NoiseMoments.zeros(len(self.components.outputs), self.k.size)
-        if not noises:
-            return result
-        result.mean[:] = autos(self._decoupled(self._pseudo_noise(noises)))
-        count, white = len(self.bank.filters), self._white_level
-        for x, y in itertools.product(range(len(noises)), repeat=2):
-            if x % count == y % count and noises[x].variance.size > 1:
-                # A pixel adds to the variance as M^4, and to the mean as M^2.
-                square = self.bank.filters[x % count].geometry.weights ** 2
-                a, b = (np.broadcast_to(noises[n].variance, square.shape) for n in (x, y))
-                total, cell = dot(square, square), 4 * np.pi / square.size
-                crowded, own, other = (
-                    dot(square, square, a) / total,
-                    self._inputs[x],
-                    self._inputs[y],
-                )
-                spread = dot(square, square, a - crowded, b) / total * cell**2
-                result.shift[own] = (crowded - dot(square, a) / dot(square)) * cell * white[own]
-                result.spread[np.ix_(own, other)] = spread * white[own][:, None] * white[other]
+        if noises:
+            result.mean[:] = autos(self._decoupled(self._raw_noise(noises)))
         return result
 
-    @cached_property
-    def _white_level(self) -> Array:
-        """[output, band]: roughly the power that an observed C_l of 1 is measured as."""
-        return autos(self.norms(np.ones(self.beams.shape)))
+    def _unevenness(self, noises: Sequence[Noise]) -> tuple[Array, Array]:
+        """As the `shift` [channel] and `spread` [channel, channel] of `NoiseMoments`, in N_l."""
+        shift, spread = np.zeros(len(self._passes)), np.zeros((len(self._passes),) * 2)
+        uneven = [field for field, noise in enumerate(noises) if noise.variance.size > 1]
+        for x, y in itertools.combinations_with_replacement(uneven, 2):
+            # A pixel adds to the variance as M^4, and to the mean as M^2.
+            square = self._passes[x].sky.weights * self._passes[y].sky.weights
+            if total := dot(square, square):
+                a, b, cell = noises[x].variance, noises[y].variance, 4 * np.pi / square.size
+                crowded = dot(square, square, a) / total
+                spread[x, y] = spread[y, x] = dot(square, square, a - crowded, b) / total * cell**2
+                if x == y:
+                    shift[x] = (crowded - dot(square, a) / dot(square)) * cell
+        return shift[self._owners], spread[np.ix_(self._owners, self._owners)]
 
     # Errors
 
-    def _covariance(self, spectra: Array, raw: Array, noise: NoiseMoments) -> Array:
-        """Of the power, for outputs with these `spectra` [output, l] and mean `_banded` moments."""
-        # The noise's unevenness, piece by piece and as the pseudo-spectra have it.
-        components, nearest = self.components, self.bands.nearest
-        unit = autos(self._mean_squares)[:, None] / self._white_level[:, nearest]
-        uneven = NoiseMoments(
-            np.empty(0),
-            noise.shift[:, nearest] * unit,
-            noise.spread[..., nearest] * unit[:, None] * unit,
+    def _signal(self, model: ErrorModel) -> Array:
+        spectra = model.spectra.copy()
+        np.abs(autos(spectra), out=autos(spectra))
+        return spectra
+
+    def counted_covariance(self, model: ErrorModel, masked_spectra: Array | None = None) -> Array:
+        spectra, coupling = self._signal(model), self.bands.coupling
+        raw = self._coupled(spectra) + self._raw_noise(model.noises)
+        levels = ratio(raw[..., :-1], self._mean_squares, 0)
+        shift, spread = self._unevenness(model.noises)
+        autos(levels)[:] = np.abs(autos(levels) + np.outer(shift, coupling.means[:-1].sum(axis=1)))
+        # A sub-band scatters more if its power is uneven in l, or if it has fewer modes.
+        own = (autos(spectra) + self._noise_spectra(model.noises))[self._outputs]
+        means = coupling.means[:-1, :-1]
+        density, flat = (
+            1 / (2 * np.arange(means.shape[1]) + 1),
+            (means > 0) / np.diff(coupling.edges)[:, None],
         )
-        roots = np.sqrt(np.maximum(spectra, 0))
-        overlap = self._overlap(np.array([roots[i] * roots[j] for i, j in components.pairs]))
-        covariance = counted_covariance(components, overlap, raw, uneven)
-        return self._decoupling @ covariance @ self._decoupling.T
+        excess = np.empty(autos(levels).shape)
+        for channel, level in enumerate(autos(levels)):
+            shares = means * own[channel, : means.shape[1]]
+            shares += flat * np.maximum(level - shares.sum(axis=1), 0)[:, None]
+            found = np.square(ratio(shares, shares.sum(axis=1, keepdims=True), 0)) @ density
+            excess[channel] = found / (np.square(flat) @ density) / self._kept[channel]
+        scale = excess**0.25
+        terms = [self._decoupling[pair] for pair in self.components.pairs]
+        levels *= scale[:, None] * scale
+        return decoupled_covariance(coupling, self._masks, levels, spread, terms)
 
     @cached_property
-    def _decoupling(self) -> Array:
-        """[pair and band, pair and piece]: `_decoupled`, between the reported pairs."""
-        pairs, count = self.components.pairs, len(self.bands.coupling.means)
-        outputs = len(self.components.outputs)
-        columns = []
-        for i, j in pairs:
-            raw = np.zeros((outputs, outputs, count, count))
-            raw[i, j] = raw[j, i] = np.eye(count)
-            columns.append(self.components.select(self._decoupled(raw)).reshape(-1, count))
-        return np.hstack(columns)
+    def _kept(self) -> Array:
+        """[channel, sub-band]: the share of the modes of B that a pure channel keeps; else 1."""
+        result = np.ones((len(self._owners), len(self.bands.coupling.means) - 1))
+        for own, one in zip(self._channels, self._passes, strict=True):
+            if one.purifier is not None:
+                white = np.einsum("iinccl->in", self.bands.response(one, one).matrix)[:, :-1]
+                result[own[-1]] = np.minimum(white[-1] / white[1], 1)
+        return result
 
-    def _overlap(self, shapes: Array) -> Array:
-        """The relative covariance of all the bands of each pair's pseudo-spectrum."""
-        coupling, outputs = self.bands.coupling, self.components.outputs
-        density = 1 / (2 * self.geometry.modes + 1)
-        shares = coupling.means * shapes[:, None]
-        found = np.square(ratio(shares, shares.sum(axis=2, keepdims=True), 0)) @ density
-        flat = np.square((coupling.means > 0) / np.diff(coupling.edges)[:, None]) @ density
-        skies = [
-            min(self.bands.own_f_sky[outputs[i].field] for i in pair)
-            for pair in self.components.pairs
-        ]
-        scale = np.sqrt(found / flat * self.bands.f_sky / np.array(skies)[:, None]).ravel()
-        return np.tile(coupling.overlap, (len(shapes),) * 2) * np.outer(scale, scale)
+    def doubt(self, model: ErrorModel) -> Array:
+        spectra, edges, modes = self._signal(model), self.bands.coupling.edges, self.geometry.modes
+        noise = autos(self._raw_noise(model.noises))[:, :-1]
+        total = autos(self._coupled(spectra))[:, :-1] + noise
+        near = (modes * _NEAR >= edges[:-1, None]) & (modes < edges[1:, None] * _NEAR)
+        spread, shares = self._unevenness(model.noises)[1], []
+        for i, (field, part, _) in enumerate(self.components.outputs):
+            one, c = self._passes[field], self._main[i]
+            own = c - self._channels[field][0]
+            rows = self.bands.response(one, one).matrix[own, own, :-1, part, part]
+            share = np.abs(1 - ratio((rows * near) @ spectra[i, i] + noise[c], total[c], 1))
+            share += ratio(spread[c, c] * self._mean_squares[c, c] ** 2, total[c] ** 2, 0)
+            shares.append((self.bands.shares > 0) * (share + bool(one.sky.templates)))
+        worst = np.max(shares, axis=2)
+        return self.flat(np.maximum(worst[:, None], worst))
 
-    def mode_overlap(self, shapes: Array) -> Array:
-        shares = np.kron(np.eye(len(shapes)), self.bands.shares)
-        return shares @ self._overlap(shapes) @ shares.T
-
-    def model_covariance(self, model: Array, power: Array, noise: NoiseMoments) -> Array:
-        observed, count = self.observed(model), len(self.components.sources)
-        own = (self.passband @ model).reshape(-1, self.k.size)[:count]
-        levels = ratio(np.abs(power).reshape(-1, self.k.size)[:count], np.abs(own), 1)
-        levels = np.sqrt(
-            [
-                np.interp(self.geometry.modes, self.k, levels[o.source])
-                for o in self.components.outputs
-            ]
-        )
-        observed *= levels[:, None] * levels
-        autos(observed)[:] = np.abs(autos(observed))
-        added = self.spectra_of(noise.mean)
-        raw = self._coupled(observed)
-        autos(raw)[:] += self._banded(added) * autos(self._mean_squares)[:, None]
-        return self._covariance(autos(observed) + added, raw, noise)
+    @property
+    def telling_rows(self) -> Array:
+        rows = np.arange(self.k.size)
+        if self.geometry.weights.size <= _ALL_TELLING:
+            return rows >= 0
+        # The errors depart most from the quick ones where each filter scale begins.
+        starts = [ell.start for ell in self.bands.ladder.ranges.values()]
+        first = np.searchsorted(self.bands.edges[:-1], starts)
+        last = max(int(self.bands.resolved.sum()) - 1, 0)
+        return np.isin(rows, [1, *first, *(2 * first), last, rows[-1]])
 
     @property
     def volume(self) -> Array:
-        return np.full(self.k.size, 4 * np.pi * self.bands.f_sky)
+        return np.full(self.k.size, 4 * np.pi * min(self.bands.f_sky(a, a) for a in self._passes))
 
     @property
-    def usable(self) -> Array:
-        enough = np.diff(self.bands.edges**2) * self.bands.f_sky >= LEAST_MODES
-        distinct = [self._blocks[f, f].distinct for f in range(len(self.bank.filters))]
-        return np.array(distinct) & enough & self.bands.resolved
+    def white_scatter(self) -> Array:
+        return 8 * np.pi / (np.diff(self.bands.edges**2) * self.volume)
 
-    def gradients(self, fields: Sequence[Field], rows: Array, reduce: Reduce[T]) -> dict[int, T]:
-        high_pass, count = self.bands.high_pass, len(self.bank.filters)
-        analysed = [
-            {
-                rung: high_pass.coefficients(n % count, rung, field) * field.amplitude
-                for rung in high_pass.rungs
-            }
-            for n, field in enumerate(fields)
-        ]
+    def usable(self, a: int, b: int) -> Array:
+        return self.bands.usable(self._passes[a], self._passes[b])
+
+    def gradients(self, fields: Sequence[Prepared], rows: Array, reduce: Reduce[T]) -> dict[int, T]:
+        passes, outputs, pairs = self._passes, self.components.outputs, self.components.pairs
+        needed = {outputs[i].field for row in rows for i in pairs[row // self.k.size]}
+        analysed: dict[int, list[Analysed]] = {
+            field: list(passes[field].each_scale(fields[field])) for field in needed
+        }
 
         def half(own: int, other: int, weights: Array) -> Array:
-            """The gradient by one field, which `weights` [part, part, l] join to another."""
-
-            def on_rung(rung: int) -> tuple[int, Array]:
-                ell, alm = high_pass.ranges[rung], analysed[other][rung]
-                beams = (weights * (high_pass.rung == rung))[..., : ell.stop]
-                partners = high_pass.skies[other % count].coefficient_parts(alm)
-                parts = [
-                    sum(filtered(x, beam) for x, beam in zip(partners, row, strict=True))
-                    for row in beams
-                ]
-                return rung, np.stack(parts) if len(parts) > 1 else np.asarray(parts[0])
-
-            return high_pass.adjoint(own % count, map(on_rung, high_pass.rungs))
+            found = passes[own].gradient(passes[other], analysed[other], weights)
+            return found * fields[other].amplitude
 
         def work(row: int) -> T:
-            (x, a), (y, b) = map(self._place, sorted(self.components.pairs[row // self.k.size]))
-            weights = (
-                self._blocks[x, y].inverse[a, b, row % self.k.size] @ self.bands.coupling.means
-            )
-            weights *= high_pass.restore[x % count] * high_pass.restore[y % count]
-            weights /= 2 * self.geometry.modes + 1
-            size = float(np.abs(weights).max())
+            (i, j), band = pairs[row // self.k.size], row % self.k.size
+            x, y, means = outputs[i].field, outputs[j].field, self.bands.coupling.means
+            weights = np.zeros((passes[x].channels, passes[y].channels, means.shape[1]))
+            for (c, d), block in self._decoupling[i, j].items():
+                weights[c - self._channels[x][0], d - self._channels[y][0]] = block[band] @ means
+            size = float(np.abs(weights[..., :-1]).max())
             gradient: list[Array | None] = [None] * len(fields)
-            if x == y:
+            if x == y and size > 0:
                 gradient[x] = half(x, x, (weights + weights.swapaxes(0, 1)) / size)
-            else:
+            elif size > 0:
                 gradient[x] = half(x, y, weights / size)
                 gradient[y] = half(y, x, weights.swapaxes(0, 1) / size)
             return reduce(row, gradient, size / 2)
 
         return dict(zip(rows, self.bank.each_scale(work, scales=rows.tolist()), strict=True))
-
-    # Calibration
-
-    @cached_property
-    def _calibrations(self) -> dict[str, Calibration]:
-        return {}
-
-    def _calibration(self, model: Array, noises: Sequence[Noise]) -> Calibration:
-        unit = unit_of_power(self, model, noises)
-        model, scaled = model / unit, [noise.over(unit) for noise in noises]
-        key = repr([digest(model), [noise.digest for noise in noises], unit if noises else 1])
-        if key not in self._calibrations:
-            if len(self._calibrations) >= _MOST_CALIBRATIONS:
-                self._calibrations.clear()
-            covariance = self.model_covariance(model, self.passband @ model, self.noise(scaled))
-            self._calibrations[key] = calibrate(
-                self.bands.high_pass,
-                self.cross,
-                self.transfer,
-                model.reshape(-1, self.geometry.modes.size),
-                scaled,
-                lambda pseudo: self.products(self._decoupled(self._banded(pseudo))),
-                np.sqrt(covariance.diagonal()),
-            )
-        offset, error = self._calibrations[key]
-        return Calibration(offset * unit, error * unit)
-
-    def calibration(self, basis: Array | Measurement, noises: Sequence[Noise]) -> Calibration:
-        noises = [] if self.cross else noises  # which then adds nothing to the mean
-        if not isinstance(basis, Measurement):
-            return self._calibration(basis, noises)
-        # Many maps share one rounded spectrum, whose calibration is then scaled band by band.
-        assert basis.pseudo_spectra is not None
-        components, size = self.components, self.geometry.modes.size
-        model, noise = (
-            np.zeros((len(components.source_pairs), size)),
-            self.spectra_of(basis.noise.mean),
-        )
-        for spectrum, (i, j) in zip(
-            model[: len(components.sources)], components.pairs, strict=False
-        ):
-            own = np.abs(_smoothed(basis.pseudo_spectra[i, j], self.bands.f_sky))
-            own /= self._mean_squares[i, j]
-            own = np.maximum(own - noise[i], own / 20) if noises else own
-            beam = np.abs(self.beams[i, j])
-            own /= np.maximum(beam, _LEAST_BEAM * beam.max())
-            spectrum[:] = smooth_spectra.rounded(self.geometry, own, _SLOPE_STEP)
-        if not noises:  # so that the amplitude makes no new calibration
-            model /= model.max() or 1.0
-        offset, error = self._calibration(model.ravel(), noises)
-        predicted = self._coupled(self.observed(model.ravel())) + self._pseudo_noise(noises)
-        sources = self.bands.sources_of_offsets.T
-        scale = ratio(self._banded(basis.pseudo_spectra) @ sources, predicted @ sources, 0)
-        scale = self.products(scale) * self.is_auto
-        return Calibration(offset * scale, error * np.abs(scale))

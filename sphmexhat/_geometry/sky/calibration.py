@@ -1,127 +1,179 @@
-"""The small part of the bands that the mask's coupling does not explain.
+"""The small part of the bands' windows that the mask's coupling does not explain.
 
 The filtered map H is not quite a stationary field under the mask, since G*(M t) / G*M differs from
-G*t near the gaps. Each draw is measured both ways. The ideal way has a mean that the coupling
-gives exactly, and the difference scatters by a small part of an error bar.
+G*t near the gaps. A sky is drawn in each of a few broad ranges of l, and measured both ways. The
+ideal way has a mean that the coupling gives exactly, and the difference D scatters little. It is
+linear in the spectrum, so one calibration serves every map under the mask.
 """
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
-from ..._base.arrays import Array
-from ..._core.basis import Basis
-from ..._core.components import Components
-from ..._core.control_variate import Coarsening
-from ..._core.filters import FilterBank
+from ..._base import healpix
+from ..._base.arrays import Array, ratio
+from ..._core.control_variate import averaged_noise
 from ..._core.noise import Noise
 from ..._core.operator import MaskedFilter
-from ..._core.realisation import Latent, Realiser
-from ..._core.statistic import Calibration
+from ..._core.realisation import even_phases
+from .coupling import Coupling
 from .harmonics import Harmonics
-from .high_pass import HighPass
-from .rings import filtered
+from .high_pass import Analysed, HighPass, Ladder, pseudo_spectra
 
-_PRECISION = 0.05  # of an error bar
-_WORK, _OVERHEAD = 8e6, 2e4  # pixels of all the draws, and the overhead of one
-_LEAST, _MOST = 2, 32  # draws
-_COARSE_NSIDE = 32  # of the stand-in for the lowest multipoles
+_WORK, _OVERHEAD = 1.1e6, 2e4  # pixels of all the draws in a range, and the overhead of one
+_MOST_DRAWS = 32
+_PRECISION = 0.04  # of an error bar, at which the draws stop early
+_RANGES = (1 / 3, 1, 2.5, 7)  # their edges, over the first multipole of the filter scale
+_UNFILTERED_RANGES = (
+    1,
+    2,
+    3,
+    4,
+    6,
+    10,
+    20,
+)  # where the mean and the dipole are all that is taken out
+_LEAST_NSIDE = 16
+_SMOOTH_FROM = 40  # multipoles in a range
 
 
-class _Pairs:
-    def __init__(
-        self,
-        high_pass: HighPass,
-        cross: bool,
-        transfer: Array,
-        model: Array,
-        noises: Sequence[Noise],
-    ) -> None:
-        bank, modes = high_pass.bank, high_pass.bank.geometry.modes.size
-        self.high_pass, self.noises = high_pass, noises
-        components = Components(bank.spins, cross)
-        self.realiser = Realiser(bank, components, transfer[..., :modes], model[:, :modes], noises)
-        self.bases: Sequence[Basis] = self.realiser.bases(0)
+def _smoothed(cross: Array, ideal: Array, ell: Array) -> None:
+    """Within a range, make the cross term [..., l] a smooth multiple of the ideal spectrum."""
+    if ell.size >= _SMOOTH_FROM and (ideal[ell] > 0).all():
+        x = np.vander(np.log(ell / ell.mean()), 4)
+        fitted = np.linalg.pinv(x * np.sqrt(ell)[:, None]) * np.sqrt(ell)
+        cross[..., ell] = (cross[..., ell] / ideal[ell]) @ fitted.T @ x.T * ideal[ell]
 
-    def difference(self, latent: Latent) -> Array:
-        """[output, output, l]: the pseudo-spectra of one draw, less those of the ideal filter."""
-        high_pass, count = self.high_pass, len(self.high_pass.skies)
-        coefficients = self.realiser.coefficients(self.bases, latent)
-        signals = [basis.expand(x) for basis, x in zip(self.bases, coefficients, strict=True)]
-        noises = [noise.scaled(x) for noise, x in zip(self.noises, latent.white, strict=True)]
-        fields = [a + b for a, b in zip(signals, noises, strict=True)] if noises else signals
-        result = high_pass.spectra(high_pass.bank.prepare(fields))
-        skies = [high_pass.skies[i % count] for i in range(len(signals))]
-        # White noise has a flat pseudo-spectrum as it is, so its ideal filter follows the mask.
-        noises = [
-            sky.analyse(x * sky.weights, high_pass.size - 1)
-            for sky, x in zip(skies, noises, strict=False)
-        ]
-        for rung in high_pass.rungs:
-            ideal, size = [], high_pass.ranges[rung].stop
-            for i, sky in enumerate(skies):
-                gaussian, values = high_pass.gaussians[i % count, rung], signals[i]
-                if rung:
-                    reach = sky.lmax(sky.sigma[rung - 1]) + 1
-                    low = Harmonics(sky.rings, reach, lambda sky=sky: sky.free_threads)  # type: ignore[misc]
-                    smooth = coefficients[i][:, self.bases[i].mode < reach]
-                    values = values - low.expand(
-                        smooth * gaussian.astype(sky.weights.dtype)[low.mode]
-                    )
-                ideal.append(sky.analyse(values * sky.weights, size - 1))
-                if noises:
-                    ideal[-1] += filtered(noises[i], 1 - gaussian[:size])
-            result -= high_pass.power(rung, ideal)
+
+class ScaleCalibration:
+    """The calibration of one filter scale, on the coarsest pixels that resolve its multipoles."""
+
+    def __init__(self, passes: Sequence[HighPass], coupling: Coupling, scale: int) -> None:
+        self.passes, self.coupling, self.scale = list(passes), coupling, scale
+        ladder, own = passes[0].ladder, passes[0].sky.nside
+        self.ell = ladder.ranges[scale]
+        nside = max(_LEAST_NSIDE, 2 ** int(np.ceil(np.log2(self.ell.stop / 2))))
+        self.filters, self.averages = [one.plain for one in passes], None
+        if nside < own and healpix.is_power_of_two(own):
+            sigma = ladder.sigma[: scale + 1]  # with the next, which says where this one stops
+            coarse = Ladder(sigma, min(ladder.size, 3 * nside))
+            reach = sigma[: max(scale, 1)]
+            skies, self.averages = zip(
+                *(one.sky.degraded(nside, reach) for one in self.filters), strict=True
+            )
+            self.filters = [HighPass(MaskedFilter(sky, np.inf), coarse) for sky in skies]
+        sky = self.filters[0].sky
+        self.size = sky.modes.size
+        self.draws = int(np.clip(_WORK / (sky.weights.size + _OVERHEAD), 1, _MOST_DRAWS))
+        starts = [2, *np.multiply(_RANGES, self.ell.start)] if scale else _UNFILTERED_RANGES
+        kept = {round(start) for start in starts if 1 <= start < self.size / 1.2}
+        self.edges = [*sorted(kept), self.size]
+
+    def _banded(self, spectra: Array) -> Array:
+        """[..., sub-band and beyond], from spectra that may stop short of the map's own."""
+        means, size = self.coupling.means, spectra.shape[-1] - 1
+        return spectra @ means[:, [*range(size), -1]].T
+
+    def _both_ways(self, start: int, stop: int, index: int) -> Iterator[Analysed]:
+        """One sky through each filter: the ideal result, then the real one less that."""
+        real, numbers = self.filters[0].sky.weights.dtype, None
+        for one in self.filters:
+            sky = one.sky
+            basis = Harmonics(sky.rings, max(stop, 3), lambda sky=sky: sky.free_threads)  # type: ignore[misc]
+            if numbers is None:
+                numbers = even_phases(basis, 1, index, np.random.default_rng([6, index]), real)
+                numbers *= ratio(
+                    start * (sky.modes >= start) * (sky.modes < stop), sky.modes, 0
+                ).astype(real)[basis.mode]
+            alm = np.pad(numbers, ((0, one.parts - 1), (0, 0)))
+            field = one.operator.prepare(values := basis.expand(alm))
+            if self.scale:
+                values = basis.expand(
+                    alm * (1 - one.gaussians[self.scale]).astype(real)[basis.mode]
+                )
+            yield (ideal := one.analysed(self.scale, values * sky.weights))
+            channels, whole = one.on_scale(self.scale, field)
+            yield Analysed(
+                [x * field.amplitude - y for x, y in zip(channels, ideal.channels, strict=True)],
+                None
+                if whole is None or ideal.values is None
+                else whole * field.amplitude - ideal.values,
+            )
+
+    @cached_property
+    def _spectra(self) -> list[Array]:
+        """[range][channel, channel, l and beyond], each filter's ideal channels, then its D."""
+        twice, result = [one for one in self.filters for _ in range(2)], []
+        is_d = np.concatenate([np.repeat([False, True], one.parts) for one in self.filters])
+        spans, sums = list(itertools.pairwise(self.edges)), 0.0
+        for count in range(1, self.draws + 1):
+            drawn = [
+                pseudo_spectra(twice, self.scale, list(self._both_ways(*span, count - 1)))
+                for span in spans
+            ]
+            sums += np.array(drawn)
+            result = list(np.divide(sums, count))
+            # The scatter of D times the ideal, in error bars, for a sky as steep as l^-3.
+            steep = sum(one / start**3 for one, (start, _) in zip(result, spans, strict=True))
+            own = self._banded(np.einsum("iil->il", steep))[:, :-1]
+            share = ratio(own[is_d].sum(axis=0), own[~is_d].sum(axis=0), 0).max()
+            if count.bit_count() == 1 and 2 * share / count < _PRECISION**2:
+                break
         return result
 
+    def _leak(self, high_pass: HighPass) -> Array:
+        """[l]: how the variance of G*(M t) - (G*M)(G*t), which D follows, depends on that of t."""
+        masks, sky = self.coupling.masks, high_pass.sky
+        place, nodes, size = masks.place(sky), masks.nodes, sky.modes.size
+        g = sky.gaussian(high_pass.ladder.sigma[self.scale - 1] if self.scale else np.pi)
+        mask = masks.spectra[place, place][:size]
+        total = nodes.beam(nodes.profile(g * g) * masks.between(place, place), size)
+        mixed = nodes.beam(nodes.profile(g) * nodes.profile(mask * g), size)
+        leak = total - 2 * g * mixed + g * g * (sky.multiplicity @ (mask * g * g))
+        return np.maximum(leak, 1e-12 * total.max()) * sky.multiplicity
 
-def _mean(draws: Sequence[Array]) -> Calibration:
-    return Calibration(np.mean(draws, axis=0), np.std(draws, axis=0, ddof=1) / np.sqrt(len(draws)))
+    def rows(self, a: HighPass, b: HighPass) -> Array:
+        """[component, sub-band and beyond, l]: this scale's part of the calibrated windows."""
+        ideal = self.coupling.rows(a, b)[self.scale]
+        rows, parts = ideal.copy(), np.arange(len(ideal))
+        starts = np.cumsum([0] + [2 * one.parts for one in self.passes])
+        i, j = (starts[self.passes.index(one)] + parts for one in (a, b))
+        leak = np.sqrt(self._leak(a) * self._leak(b))
+        for span, spectra in zip(itertools.pairwise(self.edges), self._spectra, strict=True):
+            ell = np.arange(1 if span[0] == self.edges[0] else span[0], span[1])
+            drawn = (span[0] / ell) ** 2 * (ell >= max(span[0], a.sky.spin, b.sky.spin))
+            cross = spectra[i, j + b.parts] + spectra[i + a.parts, j]
+            own = np.sqrt(np.abs(spectra[i[0], i[0]] * spectra[j[0], j[0]]))
+            _smoothed(cross, own, ell[(ell >= self.ell.start) & (ell < self.ell.stop)])
+            # The cross term is spread over the range as the ideal window is, and D^2 as the leak.
+            for term, shape in (
+                (cross, np.abs(ideal[..., ell])),
+                (spectra[i + a.parts, j + b.parts], leak[ell]),
+            ):
+                rows[..., ell] += ratio(self._banded(term), shape @ drawn, 0)[..., None] * shape
+        # What the coarse pixels lack leaks in through the mask, and is filtered after that.
+        means = self.coupling.means * a.ladder.taken(self.scale)
+        restored = means @ (a.restore[0] * b.restore[0])
+        rows[..., self.size :] *= ratio(means.sum(axis=1), restored, 0)[:, None]
+        return rows
 
-
-def _count(high_pass: HighPass) -> int:
-    return int(np.clip(_WORK / (high_pass.skies[0].weights.size + _OVERHEAD), _LEAST, _MOST))
-
-
-def calibrate(
-    high_pass: HighPass,
-    cross: bool,
-    transfer: Array,
-    model: Array,
-    noises: Sequence[Noise],
-    to_power: Callable[[Array], Array],
-    error_bars: Array,
-) -> Calibration:
-    """For a `model` [spectrum, l]. `to_power` turns pseudo-spectra into the bands' power."""
-    pairs, coarse, extra = _Pairs(high_pass, cross, transfer, model, noises), None, []
-    if _count(high_pass) < _MOST:  # the lowest multipoles scatter most, and are cheap
-        sigma = high_pass.bank.geometry.sigma
-        sigma = sigma[
-            : max(
-                1, np.count_nonzero([one.start < 2 * _COARSE_NSIDE for one in high_pass.ranges[1:]])
-            )
-        ]
-        skies, averages = zip(
-            *(sky.degraded(_COARSE_NSIDE, sigma) for sky in high_pass.skies), strict=True
-        )
-        bank = FilterBank(*(MaskedFilter(sky, np.inf) for sky in skies))
-        coarsening = Coarsening(high_pass.bank, bank, averages)
-        coarse = _Pairs(
-            HighPass(bank, 2 * _COARSE_NSIDE), cross, transfer, model, coarsening.noises(noises)
-        )
-        latents = (coarse.realiser.phases(coarse.bases, index) for index in range(_MOST))
-        extra = [to_power(coarse.difference(latent)) for latent in latents]
-    draws = []
-    for index in range(_count(high_pass)):
-        latent = pairs.realiser.phases(pairs.bases, index)
-        draws.append(to_power(pairs.difference(latent)))
-        if coarse is not None:
-            same = coarsening.latent(latent, pairs.bases[0], noises, coarse.noises)
-            draws[-1] -= to_power(coarse.difference(same))
-        if index >= 7 and not (_mean(draws).error > _PRECISION * error_bars).any():
-            break
-    found = _mean(draws)
-    if not extra:
-        return found
-    low = _mean(extra)
-    return Calibration(found.offset + low.offset, np.hypot(found.error, low.error))
+    def noise(self, high_pass: HighPass, noise: Noise) -> Array:
+        """[part, sub-band and beyond]: how the filter changes the mean of white noise."""
+        place = self.passes.index(high_pass)
+        one = self.filters[place]
+        sky, total = one.sky, np.zeros(1)
+        if self.averages is not None:
+            noise = averaged_noise(noise, high_pass.sky, sky, self.averages[place])
+        rng = np.random.default_rng(8)
+        for _ in range(self.draws):
+            bits = rng.integers(2, size=sky.weights.size * one.parts, dtype=np.int8)
+            signs = (2 * bits - 1).astype(sky.weights.dtype)
+            values = noise.scaled(signs.view(np.result_type(signs, "c8")) if sky.spin else signs)
+            field = one.operator.prepare(values)
+            real = pseudo_spectra([one], self.scale, [one.on_scale(self.scale, field)])
+            plain = one.analysed(self.scale, values * sky.weights)
+            total = total + real * field.amplitude**2
+            total -= pseudo_spectra([one], self.scale, [plain], restored=False)
+        return self._banded(np.einsum("iil->il", total)) / self.draws

@@ -1,16 +1,19 @@
-"""How a mask couples multipoles (Hivon et al. 2002), summed over bands, and its inverse."""
+"""How a mask couples multipoles (Hivon et al. 2002), summed over sub-bands."""
 
 import itertools
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from ..._base.arrays import Array, dot
-from ..._core.components import TURNS
+from ..._base.memo import Memo
 from .high_pass import HighPass
-from .profiles import meridian
-from .rings import summed_power
+from .profiles import Spins, meridian
+from .rings import Rings, summed_power
+from .sphere import Sphere
+
+Masks = tuple[int, ...]
+"""The product of one or two of the distinct masks, by their places."""
 
 
 def band_means(edges: Array, size: int) -> Array:
@@ -31,101 +34,155 @@ def flat_bands(edges: Array, size: int) -> Array:
 
 
 class MaskCorrelations:
-    """The correlation functions of the masks of a `HighPass`.
+    """The correlation functions of some masks, for pseudo-spectra of `size` multipoles.
 
-    They are those of the pixels as points, to twice the highest multipole. So the coupling is
-    exact for the sums over pixels, aliasing included.
+    They are those of the pixels as points, as far as any two multipoles can be coupled. So the
+    coupling is exact for the sums over pixels, aliasing included.
     """
 
-    def __init__(self, high_pass: HighPass) -> None:
-        self.skies, self.size = high_pass.skies, high_pass.size
-        self.nodes = meridian(4 * self.size)
+    def __init__(self, skies: list[Sphere], size: int) -> None:
+        self.sky, self.size = skies[0], size
+        self.masks = list({id(sky.weights): sky.weights for sky in skies}.values())
+        self.nodes = meridian(2 * (size + self.sky.modes.size))
+        self._means: Memo[float] = Memo(10**4)
+        self._products: Memo[Array] = Memo(10**4)
+        self._profiles: Memo[Array] = Memo(10**4)
+        self._binary = [bool(np.array_equal(mask, mask > 0)) for mask in self.masks]
 
-    def _of(self, masks: Sequence[Array], lmax: int) -> dict[tuple[int, int], Array]:
-        distinct = {id(mask): mask for mask in masks}
-        sky = self.skies[0]
-        everywhere = type(sky.rings).healpix(sky.nside)
-        alms = {
-            key: everywhere.occupied(m).adjoint(m, lmax, sky.free_threads)
-            for key, m in distinct.items()
-        }
-        factor, result = sky.pixel_area**2 / (2 * np.arange(lmax + 1) + 1), {}
-        for a, b in itertools.combinations_with_replacement(range(len(masks)), 2):
-            power = summed_power(alms[id(masks[a])], alms[id(masks[b])])
-            result[a, b] = result[b, a] = self.nodes.profile(power * factor)
-        return result
+    def place(self, sky: Sphere) -> int:
+        return next(i for i, mask in enumerate(self.masks) if mask is sky.weights)
+
+    def mean(self, *places: int) -> float:
+        """The mean of the product of these masks."""
+        masks = [self.masks[i] for i in sorted(places)]
+        return self._means.get(tuple(sorted(places)), dot, *masks) / masks[0].size
+
+    def f_sky(self, a: int, b: int) -> float:
+        """The share of the modes that two masks leave to their cross-spectrum."""
+        return self.mean(a, b) ** 2 / (self.mean(a, a, b, b) or 1)
+
+    def _analysed(self, mask: Array, lmax: int) -> Array:
+        if not mask.any():
+            return np.zeros((1, 1), "c8")
+        rings = Rings.healpix(self.sky.nside).occupied(mask)
+        return rings.adjoint(mask, lmax, self.sky.free_threads)
+
+    def _spectrum(self, a: Array, b: Array) -> Array:
+        size = min(len(a), len(b))
+        power = summed_power(a[:size, :size], b[:size, :size])
+        return power * self.sky.pixel_area**2 / (2 * np.arange(size) + 1)
 
     @cached_property
-    def of_masks(self) -> dict[tuple[int, int], Array]:
-        """[node], for each pair of fields."""
-        return self._of([sky.weights for sky in self.skies], 2 * self.size - 2)
+    def spectra(self) -> dict[tuple[int, int], Array]:
+        """[l], for each pair of masks."""
+        lmax, result = self.size + self.sky.modes.size - 2, {}
+        alms = [self._analysed(mask, lmax) for mask in self.masks]
+        for a, b in itertools.combinations_with_replacement(range(len(alms)), 2):
+            result[a, b] = result[b, a] = self._spectrum(alms[a], alms[b])
+            if a == b and self._binary[a]:  # it is its own square
+                self._products.get((a, a), np.array, alms[a][: self.size + 1, : self.size + 1])
+        return result
+
+    def between(self, a: int, b: int) -> Array:
+        """[node]: the correlation function of two masks."""
+        return self._profiles.get(frozenset((a, b)), self.nodes.profile, self.spectra[a, b])
+
+    def between_products(self, first: Masks, second: Masks) -> Array:
+        """[node]: the correlation function of two products of two masks."""
+
+        def product(a: int, b: int) -> Array:
+            return self._analysed(self.masks[a] * self.masks[b], self.size)
+
+        alms = (self._products.get(pair, product, *pair) for pair in (first, second))
+        return self.nodes.profile(self._spectrum(*alms))
 
     @property
     def resolution(self) -> int:
-        """A width in l that the masks surely let one tell apart."""
-        spectra = (self.nodes.beam(profile, self.size) for profile in self.of_masks.values())
-        shares = (np.cumsum(np.abs(one) * (2 * np.arange(self.size) + 1)) for one in spectra)
+        """A width in l that each mask surely lets one tell apart."""
+        spectra = (self.spectra[i, i][: self.sky.modes.size] for i in range(len(self.masks)))
+        shares = (np.cumsum(one * (2 * np.arange(one.size) + 1)) for one in spectra)
         return max(4, *(2 * int(np.searchsorted(share, 0.6 * share[-1])) for share in shares))
-
-    @cached_property
-    def of_squares(self) -> tuple[Array, float]:
-        """[node]: that of the common mask's square, over its squared mean; and its f_sky."""
-        square = np.minimum(self.skies[0].weights, self.skies[-1].weights) ** 2
-        same = np.array_equal(square, self.skies[0].weights)
-        profile = self.of_masks[0, 0] if same else self._of([square], self.size)[0, 0]
-        mean = dot(square) / square.size
-        return profile / mean**2, mean**2 * square.size / dot(square, square)
 
 
 class Coupling:
-    """That of bands with these `edges`, which cover every multipole from 2."""
+    """The coupling of ideal filters, for sub-bands whose `edges` cover every multipole from 2."""
 
-    def __init__(self, high_pass: HighPass, masks: MaskCorrelations, edges: Array) -> None:
-        self.high_pass, self.masks, self.edges = high_pass, masks, edges
-        self.means = band_means(edges, high_pass.size)
-        self._rows: dict[tuple[int, int], Array] = {}
+    def __init__(self, masks: MaskCorrelations, edges: Array) -> None:
+        self.masks, self.edges, size = masks, edges, masks.size
+        self.means = np.pad(band_means(edges, size), (0, 1))
+        """[sub-band and beyond, l and beyond]."""
+        self.means[-1, -1] = 1
+        self._density = masks.sky.multiplicity
+        self._overlaps: Memo[Array] = Memo(10**4)
+        self._rows: Memo[dict[int, Array]] = Memo(10**4)
 
-    def _coupled(self, a: int, b: int) -> Array:
-        """[component, band, l]: the mean of each band, per unit of the spectrum at l.
+    def _coupled(self, weights: Array, correlation: Array, kind: Spins) -> Array:
+        """[l]: the mean of a weighted sum of a pseudo-spectrum, per unit of the spectrum."""
+        nodes, density = self.masks.nodes, self._density
+        product = nodes.profile(weights / density[: weights.size], kind) * correlation
+        return nodes.beam(product, density.size, kind) * density
+
+    def rows(self, a: HighPass, b: HighPass) -> dict[int, Array]:
+        """For each filter scale, [component, sub-band and beyond, l]: its part of the windows.
 
         The second component, for two fields of spin 2, is the leak between E and B.
         """
-        high_pass, nodes, size = self.high_pass, self.masks.nodes, self.high_pass.size
-        spins = sorted((high_pass.skies[a].spin, high_pass.skies[b].spin), reverse=True)
-        kinds = [(2, 2), (-2, 2)] if spins[1] else [(spins[0], 0)]
-        density = (2 * np.arange(size) + 1) / (4 * np.pi)
-        weights = self.means * high_pass.restore[a] * high_pass.restore[b] / density
-        response = (1 - high_pass.gaussians[a]) * (1 - high_pass.gaussians[b]) * density
-        rows = np.zeros((len(kinds), len(weights), size))
-        for band, (start, stop) in enumerate(itertools.pairwise(self.edges)):
-            for rung in np.unique(high_pass.rung[start:stop]):
-                own = (weights[band] * (high_pass.rung == rung))[:stop]
-                for row, kind in zip(rows, kinds, strict=True):
-                    product = nodes.profile(own, kind) * self.masks.of_masks[a, b]
-                    row[band] += nodes.beam(product, size, kind) * response[rung]
-        return np.array([rows[0] + rows[1], rows[0] - rows[1]]) / 2 if spins[1] else rows
+        key = frozenset((self.masks.place(one.sky), one.sky.spin) for one in (a, b))
+        return self._rows.get(key, self._computed, a, b)
 
-    def matrix(self, a: int, b: int) -> Array:
-        """[part of a, part of b, band, source of a, source of b, l], for the fields a and b."""
-        key = (min(a, b), max(a, b))
-        if key not in self._rows:
-            self._rows[key] = self._coupled(*key)
-        rows = self._rows[key]
-        left, right = (TURNS[self.high_pass.skies[f].spin][..., : len(rows)] for f in (a, b))
-        return np.einsum("iac,jbc,cnl->ijnabl", left, right, rows)
+    def _computed(self, a: HighPass, b: HighPass) -> dict[int, Array]:
+        places, ladder, result = [self.masks.place(one.sky) for one in (a, b)], a.ladder, {}
+        spins = sorted((a.sky.spin, b.sky.spin), reverse=True)
+        kinds = [(2, 2), (-2, 2)] if spins[1] else [(spins[0], 0)]
+        weights, correlation = self.means * a.restore[0] * b.restore[0], self.masks.between(*places)
+        for scale in ladder.ranges:
+            rows = np.zeros((len(kinds), len(weights), self._density.size))
+            own = (weights * ladder.taken(scale))[:-1]
+            for index in np.flatnonzero(own.any(axis=1)):
+                stop = self.edges[index + 1]
+                rows[:, index] = [self._coupled(own[index, :stop], correlation, k) for k in kinds]
+            if scale == ladder.top and spins[0] == spins[1]:
+                within = self._coupled(self._density[: ladder.size], correlation, kinds[0])
+                rows[0, -1] = self.masks.mean(*places) * self._density - within
+            rows *= (1 - a.gaussians[scale]) * (1 - b.gaussians[scale])
+            result[scale] = (
+                np.array([rows[0] + rows[1], rows[0] - rows[1]]) / 2 if spins[1] else rows
+            )
+        return result
+
+    def white(self, sky: Sphere) -> Array:
+        """[sub-band and beyond]: what pixel noise of N_l = 1 gives, without a mask or a filter."""
+        within = self._density[sky.spin : self.masks.size].sum()
+        return np.append(self.means[:-1].sum(axis=1), 1 / sky.pixel_area - within)
+
+    def beyond(self, a: Sphere, b: Sphere) -> Array:
+        """[sub-band and beyond]: what that noise gives under two masks by its higher multipoles."""
+        masks, size, spin = self.masks, self.masks.size, a.spin
+        places, density = (masks.place(a), masks.place(b)), self._density[spin:size]
+        product = masks.nodes.profile(np.ones(size), (spin, spin)) * masks.between(*places)
+        coupled, mean = masks.nodes.beam(product, size, (spin, spin)), masks.mean(*places)
+        lower = np.append(coupled, density @ (mean - coupled[spin:]))
+        return mean * self.white(a) - self.means @ lower
 
     @cached_property
-    def overlap(self) -> Array:
-        """[band, band]: the relative covariance of the bands of a spectrum whose D_l is flat.
-
-        The mask's kernel is taken to be narrow beside the spectrum's features (Efstathiou 2004).
-        """
-        nodes, density = self.masks.nodes, (2 * np.arange(self.high_pass.size) + 1) / (4 * np.pi)
-        profiles = np.array(
+    def _flat_profiles(self) -> Array:
+        return np.array(
             [
-                nodes.profile((np.arange(stop) >= start) / (stop - start) / density[:stop])
-                for start, stop in itertools.pairwise(self.edges)
+                self.masks.nodes.profile((np.arange(b) >= a) / (b - a) / self._density[:b])
+                for a, b in itertools.pairwise(self.edges)
             ]
         )
-        weighted = profiles * (self.masks.of_squares[0] * nodes.weights / (2 * np.pi))
-        return weighted @ profiles.T
+
+    def overlap(self, first: Masks, second: Masks) -> Array:
+        """[sub-band, sub-band]: one of Wick's two terms in the covariance of pseudo-spectra.
+
+        It is per unit of a flat D_l, for fields that are correlated in two pairs under these masks.
+        The masks' kernel is taken to be narrow beside the spectrum's features (Efstathiou 2004).
+        """
+
+        def computed(*pairs: Masks) -> Array:
+            weights = self.masks.between_products(*pairs) * self.masks.nodes.weights / (4 * np.pi)
+            return self._flat_profiles * weights @ self._flat_profiles.T
+
+        pairs = sorted(tuple(sorted(pair)) for pair in (first, second))
+        return self._overlaps.get(tuple(pairs), computed, *pairs)

@@ -5,13 +5,13 @@ import numpy as np
 from ..._base import healpix
 from ..._base.arrays import Array, ratio
 from ..._core.covariance import relative_covariance
-from ..._core.operator import Field
+from ..._core.operator import Prepared
 from .sphere import Sphere
 
 _LEAST_MODES = 14
 
 
-def _squared_amplitude(sky: Sphere, field: Field) -> float:
+def _squared_amplitude(sky: Sphere, field: Prepared) -> float:
     """Roughly, from the coefficients at hand and a sample of the mask."""
     pixels = np.arange(0, sky.weights.size, 1 + 2 * (sky.weights.size // 8000))
     weights = sky.weights[pixels].astype(float)
@@ -24,12 +24,12 @@ def _squared_amplitude(sky: Sphere, field: Field) -> float:
     return float(dipole @ dipole) * field.amplitude**2
 
 
-def may_dominate(sky: Sphere, field: Field) -> bool:
+def may_dominate(sky: Sphere, field: Prepared) -> bool:
     """Whether a dipole may hold most of a map's variance."""
     return _squared_amplitude(sky, field) / 3 > field.variance / 2
 
 
-def may_dominate_filters(sky: Sphere, field: Field, moment: Array) -> Array:
+def may_dominate_filters(sky: Sphere, field: Prepared, moment: Array) -> Array:
     """[scale]: the modes under each filter; or zeros, if no dipole can rival its `moment`."""
     modes = ratio(2, relative_covariance(sky, np.ones(sky.modes.size)).diagonal(), 0)
     most = sky.epsilon**2 * (4 * sky.sigma**4 / 3 + sky.sigma**2 / 2)

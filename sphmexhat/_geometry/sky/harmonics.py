@@ -11,7 +11,8 @@ from .rings import Rings
 
 
 @lru_cache(maxsize=16)
-def _multipoles(size: int) -> Array:
+def multipoles(size: int) -> Array:
+    """The l of each coefficient, in healpy's order."""
     return np.concatenate([np.arange(m, size, dtype=np.intp) for m in range(size)])
 
 
@@ -19,7 +20,7 @@ class Harmonics(Basis):
     """The first `size` multipoles on some rings, in healpy's order. An m > 0 stands for -m too."""
 
     def __init__(self, rings: Rings, size: int, threads: Callable[[], int]) -> None:
-        self.rings, self.size, self.threads, self.mode = rings, size, threads, _multipoles(size)
+        self.rings, self.size, self.threads, self.mode = rings, size, threads, multipoles(size)
 
     def expand(self, coefficients: Array) -> Array:
         alm = coefficients.copy()

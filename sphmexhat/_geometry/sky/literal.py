@@ -4,7 +4,7 @@ import healpy as hp
 import numpy as np
 
 from ..._base.arrays import Array
-from ..._core.operator import Field, MaskedFilter, MaskFactors
+from ..._core.operator import MaskedFilter, MaskFactors, Prepared
 
 
 def mexican_hat(masked: Array, mask: Array, sigma: float, epsilon: float, iterations: int) -> Array:
@@ -23,7 +23,7 @@ class LiteralFilter(MaskedFilter):
 
     concurrent = False  # healpy runs its own threads
 
-    def filtered(self, field: Field, scale: int, factors: MaskFactors) -> Array:
+    def filtered(self, field: Prepared, scale: int, factors: MaskFactors) -> Array:
         sky = self.geometry
         iterations = getattr(sky, "iterations", 3)
         s = mexican_hat(field.weighted, sky.weights, sky.sigma[scale], sky.epsilon, iterations)

@@ -97,7 +97,7 @@ class Rings:
         return (self.synthesis(one, threads) for one in alm)
 
     def dipoles(self, weights: Array, threads: int) -> list[Array]:
-        """The three dipoles, as trends under the weights."""
+        """The three dipoles, as templates under the weights."""
         return orthonormal(self.dipole_fields(threads), weights).weighted
 
     def transform(self, alm: Array, spin: int, threads: int, **layout: Any) -> Array:

@@ -4,12 +4,14 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import ducc0
 import numpy as np
 
 from ..._base import healpix
 from ..._base.arrays import Array
+from ..._core.components import joined, parts
 from ..._core.geometry import Domain, Smoother
 from . import laplacian
 from .harmonics import Harmonics
@@ -18,7 +20,7 @@ from .quadrature import Quadrature
 from .rings import Rings, filtered, summed_power
 from .sphere import REACH, Sphere
 
-_PROXY_REACH = 3.5  # l sigma, up to which the coarse grid gives the windows
+_COARSE_REACH = 3.5  # l sigma, up to which the coarse grid gives the windows
 # Points per sigma of the coarse grids. S turns sharply in the middle of a gap a few sigma wide,
 # which only the dense grid follows, so the sparse ones serve masks with few edges. Their errors
 # average out over the cells, of which only a narrow filter has many.
@@ -86,11 +88,15 @@ def fast_smoother(sky: Sphere, scale: int, analysed_mask: Array) -> "SkySmoother
 class SphereSmoother(Smoother):
     """One scale, evaluated on the pixels or on an equiangular grid of `count` rings."""
 
+    emphasis: Array | None = None
+    """[site]: what the mask's weights are multiplied by, if the mean favours some sites."""
+
     def __init__(self, sky: Sphere, sigma: float, count: int | None) -> None:
         self.sky, self.sigma, self.count, self.exact = sky, sigma, count, count is None
         self.lmax = lmax = sky.lmax(sigma, 6.5 if sky.iterations else REACH)
         self.sphere = Rings.healpix(sky.nside) if count is None else Rings.equiangular(count)
         self.weights = self.from_pixels(sky.quadrature)
+        self._shared: dict[Sphere, Array] = {}
         if count is None:
             # A true Gaussian gives each pixel at least its own share. Less is ringing.
             wide = sky.beams(sigma)[1][: lmax + 1]
@@ -98,8 +104,8 @@ class SphereSmoother(Smoother):
             self.rings, self.ringing = sky.rings, _ringing(sky, sigma, lmax)
         else:
             self.rings = self.sphere.occupied(self.weights)
-            self.proxy_modes = sky.lmax(sigma, _PROXY_REACH) + 1
-            self.proxy = _Grid(sky, self.rings, self.weights, self.proxy_modes)
+            self.coarse_modes = sky.lmax(sigma, _COARSE_REACH) + 1
+            self.coarse = _Grid(sky, self.rings, self.weights, self.coarse_modes)
 
     def from_pixels(self, field: Quadrature) -> Array:
         """The weights on the sites that stand for some on the pixels."""
@@ -107,6 +113,17 @@ class SphereSmoother(Smoother):
 
     def on_sites(self, probe: Quadrature) -> Array:
         return self.from_pixels(probe)
+
+    def shared_weights(self, other: Smoother) -> Array:
+        """The weights of the lesser of the two masks."""
+        theirs = cast(SphereSmoother, other).sky
+        if theirs.weights is self.sky.weights:
+            return self.weights
+        if theirs not in self._shared:
+            lesser = Quadrature(self.sky.rings, np.minimum(self.sky.weights, theirs.weights))
+            weights = self.from_pixels(lesser)
+            self._shared[theirs] = weights if self.emphasis is None else weights * self.emphasis
+        return self._shared[theirs]
 
     @property
     def product_lmax(self) -> int:
@@ -158,10 +175,15 @@ class _Grid(Domain):
     size: int
 
     @cached_property
-    def trends(self) -> list[Array]:
+    def fitted_fields(self) -> list[Array]:
         sky = self.sky
         count = math.isqrt(self.weights.size // 2)
-        return [Quadrature(sky.rings, trend)(count, sky.free_threads) for trend in sky.trends]
+
+        def on_grid(field: Array) -> Array:
+            own = (Quadrature(sky.rings, x.copy())(count, sky.free_threads) for x in parts(field))
+            return joined(list(own))
+
+        return [on_grid(field) for field in sky.fitted_fields]
 
     def analyse_adjoint(self, coefficients: Array) -> Array:
         sky = self.sky

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._base import healpix
 from ..._base.arrays import Array, chunks, dot, ratio
-from ..._core.components import parts
+from ..._core.components import joined, parts
 from ..._core.geometry import Factors, Geometry, gaussian_pair
 from ..._core.operator import MASK_FLOOR
 from ..._core.smooth_spectra import with_remainder
@@ -22,7 +22,7 @@ from .rings import Rings, summed_power
 
 LEAST_SIGMA = 0.85  # pixels
 REACH = 5.5  # l sigma, beyond which the filter is under 1e-5 of its peak
-_COARSE_SIGMA = 1.5  # pixels of a stand-in
+_COARSE_SIGMA = 1.5  # pixels of a control variate
 _LEAST_COARSE = 16  # its nside
 
 
@@ -38,6 +38,7 @@ class Sphere(Geometry):
     """Whether the coarse grids are dense whatever the mask."""
 
     name = "sky"
+    has_pseudo_spectra = True
     lowest_mode = 2
     ndim = 2
 
@@ -104,6 +105,11 @@ class Sphere(Geometry):
     def volume(self) -> Array:
         return np.full(self.sigma.size, 4 * np.pi * self.f_sky)
 
+    def overlap_volume(self, other: Geometry) -> Array:
+        lesser = np.minimum(self.weights, other.weights)
+        kept = ratio(dot(lesser) ** 2, dot(lesser, lesser), 0)
+        return np.full(self.sigma.size, kept * self.pixel_area)
+
     @property
     def resolved(self) -> Array:
         return self.sigma >= LEAST_SIGMA * healpix.pixel_size(self.nside) * (1 - 1e-9)
@@ -112,7 +118,7 @@ class Sphere(Geometry):
     def diagonal(self) -> bool:
         return not (self.iterations or self.templates) and bool(self.weights.min() == 1)
 
-    def own_trends(self) -> Iterator[Array]:
+    def own_templates(self) -> Iterator[Array]:
         return self.rings.dipole_fields(self.free_threads) if self.remove_dipole else iter(())
 
     def basis(self, rng: np.random.Generator, modes: int | None = None) -> Harmonics:
@@ -122,7 +128,7 @@ class Sphere(Geometry):
         return Quadrature(self.rings, field)
 
     def degraded(self, nside: int, sigma: Array) -> tuple[Self, Callable[[Array], Array]]:
-        """The same mask and trends on larger pixels; and what takes a field's means in them."""
+        """The same mask and templates on larger pixels; and what takes a field's means in them."""
         parents, size = healpix.parents(self.nside, nside), 12 * nside**2
         sums = np.bincount(parents, self.weights, size)
 
@@ -131,7 +137,7 @@ class Sphere(Geometry):
                 ratio(np.bincount(parents, part * self.weights, size), sums, 0)
                 for part in parts(field)
             ]
-            return means[0] if len(means) == 1 else means[0] + 1j * means[1]
+            return joined(means)
 
         coarse = replace(
             self,

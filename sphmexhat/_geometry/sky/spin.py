@@ -12,12 +12,10 @@ import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 
 from ..._base.arrays import Array, dot
-from ..._core.geometry import Smoother
 from .profiles import meridian
 from .quadrature import Quadrature
 from .rings import filtered
@@ -32,6 +30,8 @@ class SpinGeometry(Sphere):
     """A field of spin 2. The mean of its outputs is weighted by M m^`purity`."""
 
     purity: float = 0.0
+    e_over_b: Array | None = None
+    """[l]: the observed EE over the level of B, if E is to be fitted out of the B of bands."""
 
     spin = 2
 
@@ -75,8 +75,6 @@ class SpinSmoother(SphereSmoother):
         super().__init__(sky, sigma, count)
         self.purity, self.lowering = sky.purity, sky.lowering
         self.kernels = [beam[: self.lmax + 1] for beam in sky.kernels(sigma)]
-        self.emphasis: Array | None = None
-        self._shared: Array | None = None
 
     def _synthesis(self, alm: Array, spin: int) -> Array:
         """The complex field with these two sets of coefficients."""
@@ -137,16 +135,6 @@ class SpinSmoother(SphereSmoother):
     def on_sites(self, probe: Quadrature) -> Array:
         field = self.from_pixels(probe)
         return field if self.emphasis is None else field * np.sqrt(self.emphasis)
-
-    def shared_weights(self, other: Smoother) -> Array:
-        """Those of the lesser of the two masks."""
-        own, theirs = self.sky.weights, cast(SphereSmoother, other).sky.weights
-        if own is theirs:
-            return self.weights
-        if self._shared is None:
-            weights = self.from_pixels(Quadrature(self.sky.rings, np.minimum(own, theirs)))
-            self._shared = weights if self.emphasis is None else weights * self.emphasis
-        return self._shared
 
     def squared(self, field: Array) -> Iterator[Array]:
         """The product of kernels that end on spins a and b is one from a scalar to spin a - b."""

@@ -212,6 +212,16 @@ def read_stokes(
     return Stokes(found.get("I"), found["Q"], found["U"], convention, mask, pol_mask)
 
 
+def holds_stokes(path: PathLike) -> bool:
+    """Whether a file has Q and U by name, and the path does not pick one of its columns."""
+    if (request := Request(path, False).located()).column is not None:
+        return False
+    if _spread_out(request):
+        return True
+    with open_maps(request) as file:
+        return {"Q", "U"} <= set(named_stokes(file.names))
+
+
 def read_pol_mask(
     path: PathLike, *, fallback_nest: bool | None = None, wanted_nside: int | None = None
 ) -> SkyMap:

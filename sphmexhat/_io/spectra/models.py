@@ -145,3 +145,46 @@ def polarised_model(
     values = np.concatenate([table.to(unit, "the theory").filled(np.nan) for table in tables])
     gaps = np.isnan(values)
     return Samples(values, gaps if gaps.any() else None, unit)
+
+
+def between_fields(
+    model: Any, geometry: Geometry, names: Sequence[str], remove_dipole: bool, whose: str
+) -> Samples:
+    """The spectra of these `names` between two fields. ET, BE and BT are TE, EB and TB unless a
+    dictionary gives them.
+    """
+    if list(names) == ["TT"]:
+        found = model(geometry.modes[geometry.lowest_mode :].copy()) if callable(model) else model
+        if not callable(model) and np.ndim(found) == 2:
+            return polarised_model(model, geometry, names, remove_dipole)
+        if callable(model) and (isinstance(found, Mapping) or np.ndim(found) == 2):
+            return polarised_model(model, geometry, names, remove_dipole)
+        return sky_model(model, geometry, remove_dipole)
+    found = model(geometry.modes[geometry.lowest_mode :].copy()) if callable(model) else model
+    own = {str(key).upper(): x for key, x in found.items()} if isinstance(found, Mapping) else {}
+    swapped = {name: own.pop(name) for name in ("ET", "BE", "BT") if name in own}
+    plain = [name[::-1] if name in ("ET", "BE", "BT") else name for name in names]
+
+    def table(given: Any, wanted: Sequence[str]) -> Samples:
+        try:
+            return polarised_model(
+                (lambda _: given) if callable(model) else given, geometry, wanted, remove_dipole
+            )
+        except InputError as error:
+            raise InputError(str(error).replace("the theory", whose, 1)) from error
+
+    if not swapped:
+        return table(found, plain)
+    tables = [
+        table(
+            {name[::-1]: swapped[name]}
+            if name in swapped
+            else own
+            | {n[::-1]: x for n, x in swapped.items() if n not in names and n[::-1] not in own},
+            [key],
+        )
+        for name, key in zip(names, plain, strict=True)
+    ]
+    unit = next((one.unit for one in tables if one.unit is not None), None)
+    values = np.concatenate([one.to(unit, whose).filled(np.nan) for one in tables])
+    return Samples(values, np.isnan(values) if np.isnan(values).any() else None, unit)

@@ -1,0 +1,106 @@
+"""Smooth spectra that explain what the paper's filters measured, through their windows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._base.arrays import Array, ratio
+from ..._core import smooth_spectra
+from ..._core.components import Pair, autos
+from ..._core.error_model import ErrorModel
+from ..._core.inference import infer
+from ..._core.statistic import Statistic
+
+_ROUNDS = 8
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """The observed TT of two scalar fields, or the EE and BB of two polarised ones."""
+
+    pairs: list[Pair]
+    spectra: Array
+    """[pair, mode]."""
+    changes: Array | None = None
+    """[pair, mode, pair and row]: their derivatives by the power."""
+    extrapolated: float = 0.0
+    """The largest share of a power that leaks in from beyond the scales, if that is a doubt."""
+
+
+def _guess(statistic: Statistic, i: int, masked: Array) -> Array | None:
+    """An output's true spectrum on every mode, if the masked map's own spectrum shows it."""
+    field, part, _ = statistic.components.outputs[i]
+    if part or not masked.any():  # E's leak hides B
+        return None
+    operator = statistic.bank.filters[field]
+    observed = smooth_spectra.decoupled(operator.geometry, masked, operator.analysed_mask)
+    variance = statistic.geometry.multiplicity * observed
+    # In a very steep spectrum, leakage from the lowest modes hides all the others.
+    if variance[:10].sum() >= 0.75 * variance.sum():
+        return None
+    return observed / np.maximum(statistic.beams[i, i], 1e-30)
+
+
+def shapes_of(
+    statistic: Statistic, data: ErrorModel, masked_spectra: Array | None, a: int, b: int
+) -> Shapes:
+    """For two fields of one spin, which may be the same. Bands have theirs from the measurement."""
+    by_field, geometry, size = statistic.components.by_field, statistic.geometry, statistic.k.size
+    pairs = list(zip(by_field[a], by_field[b], strict=True))
+    i, j = np.transpose(pairs)
+    if statistic.decoupled:
+        return Shapes(pairs, data.spectra[i, j])
+    total = np.abs(data.power + statistic.noise_power(data.noises))
+    error = np.sqrt(statistic.white_scatter * (total[i, i] * total[j, j] + total[i, j] ** 2) / 2)
+    sign = -1 if a != b and np.nansum(ratio(data.power[i, j], error, 0)) < 0 else 1
+    measured, error = sign * data.power[i, j].ravel(), error.ravel()
+    windows: Array = np.zeros((len(pairs), size, len(pairs), geometry.modes.size))
+    for rows, pair in zip(windows, pairs, strict=True):
+        for true, block in statistic.response(*pair):
+            if true in pairs:
+                rows[:, pairs.index(true)] = np.abs(block * statistic.beams[true])
+    windows = windows.reshape(-1, *windows.shape[2:])
+    power = np.maximum(np.abs(measured), error)
+    use = (power > 0) & np.isfinite(windows).all(axis=(1, 2))
+    reliable = np.concatenate([statistic.reliable_between(*pair) for pair in pairs])
+    use = use & reliable if (use & reliable).any() else use
+    spectra, changes = np.zeros(windows.shape[1:]), np.zeros((*windows.shape[1:], use.size))
+    if not use.any():
+        return Shapes(pairs, spectra)
+    places, own = np.unique(np.flatnonzero(use) // size, return_inverse=True)
+    known = (
+        masked_spectra is not None and geometry.has_pseudo_spectra and a == b and not data.noises
+    )
+    guesses = [_guess(statistic, i[n], masked_spectra[i[n]]) if known else None for n in places]  # type: ignore[index]
+    found = infer(geometry, windows[use][:, places], power[use], error[use], own, guesses)
+    response = np.zeros((len(found.response), use.size))
+    response[:, use] = found.response * (measured > error)[use]
+    spectra[places], changes[places] = found.spectra, found.changes @ response
+    beyond = np.maximum(geometry.modes / (2 * np.resize(statistic.k, use.size)[use].max()), 1)
+    doubt = ratio(
+        np.tensordot(windows, spectra * (1 - beyond**-2)), np.tensordot(windows, spectra), 0
+    )
+    doubtful = (use & (doubt > np.maximum(ratio(error, power), 0.02))).any() and guesses[0] is None
+    beams = statistic.beams[i, j]
+    return Shapes(
+        pairs, sign * spectra * beams, changes * beams[..., None], doubt[use].max() * doubtful
+    )
+
+
+def without_leak(statistic: Statistic, data: ErrorModel) -> ErrorModel:
+    """The data's model of errors, with spectra that give the measured power under the mask.
+
+    Those of bands already do.
+    """
+    if statistic.decoupled:
+        return data
+    own, outputs = np.abs(autos(data.spectra)), range(len(data.spectra))
+    blocks = [[(u, block) for (u, v), block in statistic.response(i, i) if u == v] for i in outputs]
+    scatter = np.sqrt(statistic.white_scatter) * autos(statistic.noise_power(data.noises))
+    wanted = np.fmax(autos(data.power), scatter / 2)
+    for _ in range(_ROUNDS):
+        found = np.array([sum(block @ own[u] for u, block in terms) for terms in blocks])
+        own = own * statistic.factor_between(wanted, found)
+    spectra = data.spectra.copy()
+    autos(spectra)[:] = own
+    return replace(data, spectra=spectra)
