@@ -11,7 +11,7 @@ from astropy.table import Table
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sphmexhat as smh
-from sphmexhat._io.maps.stokes import read_pol_mask, read_stokes
+from sphmexhat._io.maps.stokes import holds_stokes, read_pol_mask, read_stokes
 
 IQU = np.random.default_rng(3).normal(size=(3, 192))
 KEPT = IQU > 0
@@ -133,3 +133,10 @@ def test_shears_are_announced(table):
     with pytest.warns(smh.SphmexhatWarning, match="GAMMA1 and GAMMA2 are taken as Q and U"):
         found = read_stokes(table({"GAMMA2": IQU[2], "GAMMA1": IQU[1], "WEIGHT": IQU[0]}))
     assert_array_equal([found.q, found.u], IQU[1:])
+
+
+def test_which_files_hold_polarisation(table, tmp_path):
+    np.save(rows := tmp_path / "rows.npy", IQU)
+    shear, scalar = table({"G1": IQU[1], "G2": IQU[2]}), table({"T": IQU[0]}, "t.fits")
+    assert holds_stokes(rows) and holds_stokes(shear)
+    assert not any(map(holds_stokes, (f"{rows}[0]", f"{shear}[G1]", scalar)))

@@ -8,6 +8,7 @@ from astropy.table import Table
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sphmexhat as smh
+from sphmexhat._io.spectra.models import between_fields
 
 ELL = np.arange(300)
 FACTOR = ELL * (ELL + 1) / (2 * np.pi)
@@ -57,6 +58,29 @@ def test_dictionaries_of_class_and_camb(predict, tmp_path, theory, words):
     np.savez(path := tmp_path / "cl.npz", **theory)
     with pytest.warns(smh.SphmexhatWarning):
         assert_allclose(smh.read_cl(path, column="EE"), CL["EE"])
+
+
+@pytest.mark.parametrize("is_function", [False, True])
+@pytest.mark.parametrize(
+    ("given", "right"),
+    [
+        ({"TT": -1, "EE": 1, "TE": 5}, {"TT": -1, "EE": 1, "TE": 5, "ET": 5, "BT": 0}),
+        ({"TE": 2, "et": 3, "TB": 4}, {"TE": 2, "ET": 3, "TB": 4, "BT": 4}),
+        ({"ET": 3}, {"TE": 3, "TB": 0}),
+        ({"TT": 2, "EE": 1}, {"TT": 2}),
+        (7, {"TT": 7}),
+    ],
+)
+def test_spectra_between_two_fields(given, right, is_function):
+    sky, calls = smh.SkyEstimator(nside=8).pipeline.geometry, []
+
+    def model(ell):
+        calls.append(flat := np.ones(ell.size))
+        return {k: x * flat for k, x in given.items()} if given != 7 else 7 * flat
+
+    found = between_fields(model if is_function else model(ELL), sky, list(right), False, "it")
+    assert found.values.reshape(len(right), -1)[:, 9].tolist() == list(right.values())
+    assert len(calls) == 1
 
 
 def test_a_scalar_map_takes_the_tt_of_a_dictionary(sky, cl):

@@ -267,7 +267,7 @@ def test_errors_from_a_wrong_theory_are_not_silent(cl, sky, mask):
         ({"epsilon": 0}, "give a number from"),
         ({"iter": -1}, "whole number"),
         ({"noise": -1}, "negative"),
-        ({"noise": np.ones(50)}, "N_l"),
+        ({"noise": -np.ones(50)}, "N_l"),
         ({"noise": "30 uK arcmin"}, "needs the map's unit"),
         ({"other": np.ones(48)}, "nside 2"),
         ({"mask": np.zeros(12288)}, "empty"),

@@ -26,3 +26,8 @@ def split_parts(path: PathLike) -> tuple[PathLike, list[str]]:
             break
         name, parts = match[1], [match[2].strip(), *parts]
     return (name if parts else path), parts
+
+
+def names_a_file(path: PathLike) -> bool:
+    """Tell whether a file exists at a path, which may name a part of it."""
+    return os.path.exists(os.path.expanduser(split_parts(path)[0]))

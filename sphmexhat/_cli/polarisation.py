@@ -4,6 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 from .._base.errors import InputError
+from .._estimators.sky.noise import holds_each_variance
 from .._estimators.sky.polarised import PolEstimator, pol_one_off
 from .._io.maps.stokes import Stokes, read_stokes
 from .._io.spectra import load_spectra
@@ -32,11 +33,13 @@ def _stokes(args: Namespace, paths: list[str], prefix: str, unit: str | None) ->
     return read_stokes(paths[0] if len(paths) == 1 else paths, nest=nest, unit=unit, **reading)
 
 
-def _noise(args: Namespace, prefix: str) -> dict[str, Any] | None:
+def _noise(args: Namespace, prefix: str) -> Any:
     found = {
         key: given_noise(*(getattr(args, f"{prefix}{name}{end}", None) for end in ("", "_cl")))
         for key, name in (("T", "noise"), ("P", "pol_noise"))
     }
+    if found["P"] is None and holds_each_variance(found["T"]):
+        return found["T"]
     return {key: noise for key, noise in found.items() if noise is not None} or None
 
 

@@ -28,6 +28,15 @@ def _theory(args: Namespace) -> Any:
     return load_cl(args.theory, args.theory_column, args.theory_kind, None, args.theory_interpolate)
 
 
+def _bands(words: list[str] | None) -> Any:
+    """Give a width or a file's path alone, and edges as a list."""
+    given = [number_or_text(word) for word in words or ()]
+    if len(given) > 1 and any(isinstance(item, str) for item in given):
+        raise InputError("--bands takes numbers, or one file: put the maps before it")
+    given = [int(item) if isinstance(item, float) and item.is_integer() else item for item in given]
+    return given[0] if len(given) == 1 else given or None
+
+
 def estimator_options(args: Namespace) -> dict[str, Any]:
     """Those of `SkyEstimator`."""
     only_with(args, args.beam, "--beam", "beam_column")
@@ -43,7 +52,7 @@ def estimator_options(args: Namespace) -> dict[str, Any]:
         "threads",
     )
     beam = None if args.beam is None else read_beam(args.beam, column=args.beam_column)
-    given = {"bands": args.bands, "templates": args.template}
+    given = {"bands": _bands(args.bands), "templates": args.template}
     given = {name: value for name, value in given.items() if value is not None}
     return picked(args, *names, "progress") | given | {"beam": beam, "pixwin": not args.no_pixwin}
 

@@ -40,8 +40,9 @@ nside
 sigma, ell
     The scales, as angles or as multipoles. The default suits the pixels, beam and mask.
 bands
-    In their place, narrow bands: a width, from l = 2, or a list of edges. The result's `dl` is
-    then the mean D_l of each band, and its `windows` say what leaks between them.
+    In their place, narrow bands: a width, from l = 2; a list of edges; or a table or file of edges,
+    or of each band's first and last l. The result's `dl` is then the mean D_l of each band, and
+    its `windows` say what leaks between them.
 fwhm, beam
     The map's beam, as an angle or as B_l (an array or a path).
 other_fwhm, other_beam

@@ -26,9 +26,15 @@ def sky_options(parser: ArgumentParser, with_map: bool = True) -> None:
     group = parser.add_argument_group("map and mask")
     add = group.add_argument
     if with_map:
-        parser.add_argument("map", help="a HEALPix map")
+        parser.add_argument(
+            "map", help="a HEALPix map; any file may name its HDU or column: 'map.fits[Q_STOKES]'"
+        )
         _reading(group, "", "map")
-        add("--map-unit", metavar="UNIT", help="the map's unit, if its file has none")
+        add(
+            "--map-unit",
+            metavar="UNIT",
+            help="the map's unit, if its file has none; or 'dimensionless'",
+        )
         add("--cross", metavar="MAP", help="a second map, for a cross-spectrum")
         _reading(group, "cross-", "second map")
         add("--cross-unit", metavar="UNIT", help="its unit, if its file has none")
@@ -45,15 +51,18 @@ def sky_options(parser: ArgumentParser, with_map: bool = True) -> None:
     add("--sigma", nargs="+", metavar="ANGLE", help="filter widths, such as 30arcmin 1deg")
     add("--ell", nargs="+", type=float, metavar="L", help="or multipoles")
     add(
-        "--bands", nargs="+", type=int, metavar="L", help="or narrow bands: a width, or their edges"
+        "--bands",
+        nargs="+",
+        metavar="L",
+        help="or narrow bands: a width, their edges, or a file of edges or of first and last l",
     )
     for prefix, whose in (("", "the map's"), ("cross-", "the second map's"))[: 1 + with_map]:
         add(f"--{prefix}fwhm", metavar="ANGLE", help=f"{whose} Gaussian beam")
-        add(f"--{prefix}beam", metavar="FILE", help="or its B_l")
+        add(f"--{prefix}beam", metavar="FILE", help="or its B_l, such as 'beams.fits[HDU]'")
         add(
             f"--{prefix}noise",
             metavar="X",
-            help="a pixel's variance, a map of it, or '30 uK arcmin'",
+            help="a pixel's variance, a file that has a map of it, or '30 uK arcmin'",
         )
         add(f"--{prefix}noise-cl", metavar="FILE", help="or an N_l")
     add("--beam-column", metavar="NAME", help="the column of B_l")

@@ -22,9 +22,13 @@ def _at(sky: SkyMap, pixels: Array) -> Array:
 
 
 def _roughness(sky: SkyMap, pairs: Array) -> float:
-    """A large step between neighbours; NaN if too few differ to tell."""
-    steps = np.abs(np.subtract(*_at(sky, pairs[:, :_PAIRS_OF_A_MAP])))
-    steps = steps[np.isfinite(steps)]
+    """Measure a large step between neighbours, or NaN if too few differ to tell.
+
+    Steps are in rank, so that a bright Galactic plane counts only for its area.
+    """
+    values = _at(sky, pairs[:, :_PAIRS_OF_A_MAP])
+    scale = np.sort(_at(sky, pixel_sample(sky.nside).pairs[0]))
+    steps = np.abs(np.subtract(*np.searchsorted(scale, values)))[np.isfinite(values).all(axis=0)]
     if np.count_nonzero(steps) < _PAIRS_OF_A_MAP / 4:
         return math.nan
     return float(np.sort(steps)[int(0.9 * steps.size)])

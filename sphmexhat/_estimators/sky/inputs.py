@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import astropy.units as u
 import numpy as np
 
 from ..._base.arrays import Array, ratio
@@ -12,10 +11,11 @@ from ..._base.errors import InputError, warn
 from ..._base.samples import Samples, as_samples, check_scales, in_unit, is_path
 from ..._base.skymap import SkyMap, flat_map, regraded, ring_ordered
 from ..._base.types import AngleLike, MapLike
-from ..._base.units import NONE, Unit, angle, angles
+from ..._base.units import NONE, angle, angles
 from ..._geometry.sky import beams
 from ..._io import maps
 from ..._io.maps import Request
+from ..._io.maps.variances import VarianceFile
 from ..._io.spectra import read_beam
 from ..checks import check_inverted, check_order
 
@@ -33,6 +33,8 @@ def load(
     nested = None
     if isinstance(data, SkyMap):
         sky = data
+    elif isinstance(data, VarianceFile):
+        sky = data.read(nest)
     elif is_path(data):
         sky = maps.read(Request(data, is_mask, fallback_nest=nest, wanted_nside=nside))
     else:
@@ -62,25 +64,6 @@ def load_mask(
     how = ", keeping only pixels that it keeps wholly" if nside < loaded.nside else ""
     warn(f"the mask is regraded from nside {loaded.nside} to the map's {nside}{how}")
     return regraded(loaded, nside, True)
-
-
-def white_level(noise: Any, unit: Unit | None) -> float | None:
-    """A level like "30 uK arcmin" in the map's unit times radians; None for other kinds."""
-    try:
-        level = u.Quantity(noise) if isinstance(noise, str) else noise
-    except (TypeError, ValueError):
-        return None  # a path
-    if not isinstance(level, u.Quantity) or not level.isscalar:
-        return None
-    if not (level.unit / u.rad).is_equivalent(unit or u.K):
-        if isinstance(noise, str):
-            raise InputError(
-                f"noise={noise!r} is not a level like '30 uK arcmin': give a variance as a number"
-            )
-        return None
-    if unit is None:
-        raise InputError(f"noise={noise} needs the map's unit: state it with unit= (--unit)")
-    return float(level.to_value(unit * u.rad))
 
 
 def sigma_degrees(sigma: Any, ell: Any) -> Array | None:

@@ -1,57 +1,148 @@
 """The noise of a HEALPix map, as users give it."""
 
 import math
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 
 from ..._base.arrays import Array, ratio
-from ..._base.errors import InputError
-from ..._base.samples import as_samples
+from ..._base.errors import InputError, warn
+from ..._base.limits import MAX_NSIDE
+from ..._base.paths import names_a_file, split_parts
+from ..._base.samples import Samples, as_samples, is_path
 from ..._base.skymap import SkyMap
-from ..._base.units import Unit, factor
+from ..._base.units import K_RJ, NONE, Unit, factor, noise_level
 from ..._core.noise import Noise
 from ..._geometry.sky.sphere import Sphere
-from . import inputs
-from .pol_inputs import split_noise
+from ..._io.files import kind_of
+from ..._io.maps import Request
+from ..._io.maps.variances import VarianceFile, has_each_variance
+from ..._io.spectra import load_nl
+
+_MOST_TURNS = 3  # of an N_l; a map of variances rises and falls along every ring
 
 Variance = Callable[[Any, Unit | None, Sphere], Array]
 """Reads one variance, or a map of it, for a field in some unit."""
 
 
-def _of_one(sky: Sphere, noise: Any, unit: Unit | None, variance: Variance) -> Noise:
-    if (level := inputs.white_level(noise, unit)) is not None:
-        return Noise(variance(level**2 / sky.pixel_area, None, sky))
-    size = np.size(noise) if np.ndim(noise) == 1 and not isinstance(noise, SkyMap) else 0
-    is_map = 12 * math.isqrt(size // 12) ** 2 == size and size > 4 * sky.nside + 1
-    if is_map or size in (0, sky.weights.size):
-        return Noise(variance(noise, unit, sky))
-    table = as_samples(noise, "noise")
-    nl = table.filled(np.nan)[: sky.modes.size].astype(float)
-    if size < sky.modes.size or not (nl >= 0).all():
+def _white_level(noise: Any, unit: Unit | None) -> float | None:
+    """Give a level like "30 uK arcmin" in the map's unit times radians, or None for other kinds."""
+    level = noise
+    if isinstance(noise, str) and not names_a_file(noise) and (level := noise_level(noise)) is None:
+        try:
+            level = u.Quantity(noise)
+        except (TypeError, ValueError):
+            if not re.match(r"\s*[\d.]+(e[+-]?\d+)? ", noise):
+                return None  # a path, whose reader will say that it is missing
+            level = 0 * NONE
+    if not isinstance(level, u.Quantity) or not level.isscalar:
+        return None
+    own = level.unit / u.rad
+    if not (own.is_equivalent((u.K, K_RJ, NONE)) or own.is_equivalent(unit or u.K)):
+        if isinstance(noise, str):
+            raise InputError(
+                f"noise={noise!r} is not a level like '30 uK arcmin': give a variance as a number"
+            )
+        return None
+    if unit is None and not own.is_equivalent(NONE):
+        raise InputError(f"noise={noise} needs the map's unit: state it with unit= (--unit)")
+    return float(level.value * factor(own, unit or NONE, f"noise={noise}, over a radian,"))
+
+
+def _is_map_file(noise: Any) -> bool:
+    return is_path(noise) and names_a_file(noise) and kind_of(split_parts(noise)[0]) != "text"
+
+
+def holds_each_variance(noise: Any) -> bool:
+    """Tell whether a noise is a file with the variances of I, Q and U."""
+    return _is_map_file(noise) and has_each_variance(Request(noise, False))
+
+
+def _is_spectrum(noise: Any, sky: Sphere) -> bool:
+    """Tell an N_l from a variance. One with the length of another map must be smooth in l."""
+    if isinstance(noise, Samples):
+        return not isinstance(noise, SkyMap)
+    size = np.size(noise) if np.ndim(noise) == 1 else 0
+    if size in (0, sky.weights.size):
+        return False
+    if 12 * math.isqrt(size // 12) ** 2 != size or size <= 4 * sky.nside + 1:
+        return True
+    steps = np.sign(np.diff(as_samples(noise, "noise").filled(0)[2:].astype(float)))
+    if size > 4 * MAX_NSIDE or np.count_nonzero(np.diff(steps[steps != 0])) > _MOST_TURNS:
+        return False
+    warn(
+        f"noise has {size} values, which are taken as N_l; if they are variances at nside "
+        f"{math.isqrt(size // 12)}, give them at the map's, {sky.nside}"
+    )
+    return True
+
+
+def _from_spectrum(noise: Any, unit: Unit | None, sky: Sphere) -> Noise:
+    table, size = as_samples(noise, "noise"), sky.modes.size
+    nl = table.filled(np.nan)[:size].astype(float)
+    if nl.size < 3 or not (nl[2:] >= 0).all() or (nl[:2] < 0).any():
         raise InputError(
-            f"noise has {size} values: give one variance, a map of {sky.weights.size}, or an "
-            f"N_l of zero or more for every l from 0 to {sky.modes.size - 1}"
+            f"noise has {table.values.size} values: give one variance, a map of "
+            f"{sky.weights.size}, or an N_l from l = 0 that is finite and zero or more from l = 2"
         )
+    if nl.size < size:
+        warn(
+            f"noise is taken as an N_l, which stops at l = {nl.size - 1} and is continued at its "
+            f"last value: give it up to l = {size - 1} if the smallest scales matter"
+        )
+    nl = np.pad(np.nan_to_num(nl), (0, size - nl.size), "edge")
     nl *= factor(table.unit, None if unit is None else unit**2, "noise")
     white = nl[2:].min()  # as independent pixels, which is exact and needs no windows
     rest = np.maximum(nl - white, 0)
     return Noise(np.array([white / sky.pixel_area]), rest if rest.any() else None)
 
 
+def _by_parameter(noise: Any, with_temperature: bool) -> dict[str, Any]:
+    """Name the noise of "T", "Q" and "U". Where Q and U are alike, they hold the same object."""
+    if not isinstance(noise, Mapping):
+        rows = noise if isinstance(noise, list | tuple) or np.ndim(noise) else ()
+        if len(rows) == 3 or (len(rows) == 2 and not with_temperature):
+            return dict(zip("TQU"[-len(rows) :], rows, strict=True))
+        noise = dict.fromkeys("TP" if holds_each_variance(noise) else "P", noise)
+    named = {str(key).upper().replace("I", "T"): value for key, value in noise.items()}
+    if "P" in named and not {"Q", "U"} & set(named):
+        named["Q"] = named["U"] = named.pop("P")
+    if set(named) | set("" if with_temperature else "T") != set("TQU"):
+        raise InputError(
+            "give the noise of temperature and of polarisation apart, such as noise={'T': '30 uK "
+            "arcmin', 'P': '42 uK arcmin'} (--noise and --pol-noise, or their --cross- forms), "
+            "with 0 for none; 'Q' and 'U' may take the place of 'P'"
+        )
+    return named
+
+
 def load_noise(
     skies: list[Sphere], noise: Any, unit: Unit | None, variance: Variance
 ) -> list[Noise]:
-    """The noise of each field of one map."""
+    """Load the noise of each field of one map."""
+
+    def of_one(sky: Sphere, given: Any, parameter: str | None) -> Noise:
+        if (level := _white_level(given, unit)) is not None:
+            return Noise(variance(level**2 / sky.pixel_area, None, sky))
+        if _is_map_file(given):
+            given = VarianceFile(given, parameter, sky.nside)
+        elif is_path(given):
+            given = load_nl(given)
+        if _is_spectrum(given, sky):
+            return _from_spectrum(given, unit, sky)
+        return Noise(variance(given, unit, sky))
+
     if not skies[-1].spin:
-        return [_of_one(skies[0], noise, unit, variance)]
-    named = split_noise(noise, len(skies) > 1)
-    result = [_of_one(sky, named["T"], unit, variance) for sky in skies[:-1]]
-    q = _of_one(skies[-1], named["Q"], unit, variance)
-    if named["U"] is named["Q"]:
+        return [of_one(skies[0], noise, None)]
+    named = _by_parameter(noise, len(skies) > 1)
+    result = [of_one(sky, named["T"], "I") for sky in skies[:-1]]
+    q = of_one(skies[-1], named["Q"], "Q")
+    if named["U"] is named["Q"] and not _is_map_file(named["U"]):
         return [*result, q]
-    u = _of_one(skies[-1], named["U"], unit, variance)
+    u = of_one(skies[-1], named["U"], "U")
     if q.spectrum is not None or u.spectrum is not None:
         raise InputError("an N_l belongs to Q and U together: give it as the noise of 'P'")
     mean = (q.variance + u.variance) / 2

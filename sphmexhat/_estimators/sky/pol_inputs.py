@@ -1,7 +1,5 @@
-"""Stokes maps, polarised beams and their noise, as users give them."""
+"""Stokes maps and polarised beams, as users give them."""
 
-import os
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -9,18 +7,15 @@ import numpy as np
 
 from ..._base.errors import InputError, warn
 from ..._base.frames import common_frame
-from ..._base.paths import resolved
 from ..._base.samples import as_samples, check_choice, either, is_path
 from ..._base.skymap import SkyMap
 from ..._base.types import MapLike, StokesLike
 from ..._base.units import Unit, factor
-from ..._io.maps import Request, open_maps, read_map
 from ..._io.maps.stokes import Stokes, convention_of, read_pol_mask, read_stokes
 from ..._io.spectra.beams import read_beam
 from . import inputs as inputs
 
 CONVENTIONS = ("cosmo", "iau")
-_VARIANCES = {"T": "II_COV", "Q": "QQ_COV", "U": "UU_COV"}
 
 
 @dataclass(frozen=True)
@@ -119,31 +114,3 @@ def split_beam(beam: MapLike | None) -> tuple[Any, Any]:
         return beam, beam
     first, second, *_ = values if len(values) < values.shape[1] else values.T
     return first, second
-
-
-def _variance_columns(path: Any) -> dict[str, SkyMap]:
-    """Those of a file that holds the variances of several Stokes parameters, as Planck's do."""
-    if not (is_path(path) and os.path.isfile(resolved(path))):
-        return {}
-    with open_maps(Request(path, False)) as file:
-        held = {name.strip().upper() for name in file.names}
-    return {key: read_map(path, column=name) for key, name in _VARIANCES.items() if name in held}
-
-
-def split_noise(noise: Any, with_temperature: bool) -> dict[str, Any]:
-    """By "T", "Q" and "U". Where Q and U are alike, they hold the same object."""
-    if not isinstance(noise, Mapping):
-        rows = noise if isinstance(noise, list | tuple) or np.ndim(noise) else ()
-        if len(rows) == 3 or (len(rows) == 2 and not with_temperature):
-            return dict(zip("TQU"[-len(rows) :], rows, strict=True))
-        noise = _variance_columns(noise) or {"P": noise}
-    named = {str(key).upper().replace("I", "T"): value for key, value in noise.items()}
-    if "P" in named and not {"Q", "U"} & set(named):
-        named["Q"] = named["U"] = named.pop("P")
-    if set(named) | set("" if with_temperature else "T") != set("TQU"):
-        raise InputError(
-            "give the noise of temperature and of polarisation apart, such as noise={'T': '30 uK "
-            "arcmin', 'P': '42 uK arcmin'} (--noise and --pol-noise, or their --cross- forms), "
-            "with 0 for none; 'Q' and 'U' may take the place of 'P'"
-        )
-    return {key: _variance_columns(value).get(key, value) for key, value in named.items()}

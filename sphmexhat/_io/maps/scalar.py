@@ -177,13 +177,8 @@ def read_from(
     request: Request,
     unit: UnitLike | None = None,
     frame: str | None = None,
-    *,
-    is_noise: bool = False,
 ) -> SkyMap:
-    """Read one map of an open file. `request` is the file's own, or a variant of it.
-
-    With `is_noise`, a column that does not say what it holds is a variance.
-    """
+    """Read one map of an open file. `request` is the file's own, or a variant of it."""
     name, own = str(request.path), None
     if request.nside is not None:
         healpix.check_nside(request.nside)
@@ -192,7 +187,6 @@ def read_from(
     found, wanted = _unit(request, file, column), parse_unit(unit)
     label = str(request.hdu or "") if column is None else file.names[column]
     quantity = quantity_of(label, found or wanted)
-    quantity = Quantity.VARIANCE if is_noise and quantity is Quantity.SIGNAL else quantity
     is_squared = quantity is Quantity.DEVIATION and bool(request.nside) and not request.is_mask
     stated_frame = file.keyword("COORDSYS", "SKYCOORD", "COORD")
     if file.array is not None:

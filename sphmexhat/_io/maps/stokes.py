@@ -57,19 +57,25 @@ def named_stokes(given: list[str]) -> dict[str, int]:
     return found
 
 
+def _shears(given: list[str]) -> dict[str, int]:
+    """Find two shears among some names, as Q and U."""
+    names = [spelled(name) for name in given]
+    stem = next((stem for stem in _SHEARS if {stem + "1", stem + "2"} <= set(names)), None)
+    return {} if stem is None else {"Q": names.index(stem + "1"), "U": names.index(stem + "2")}
+
+
 def _columns(file: MapFile, path: PathLike) -> dict[str, int]:
     """Find where one file holds Q, U and perhaps I."""
     if {"Q", "U"} <= (named := named_stokes(file.names)).keys():
         return named
-    upper = [spelled(name) for name in file.names]
-    for stem in (stem for stem in _SHEARS if {stem + "1", stem + "2"} <= set(upper)):
-        q, u = upper.index(stem + "1"), upper.index(stem + "2")
+    if shears := _shears(file.names):
+        q, u = shears.values()
         warn(
             f"{path}: the shears {file.names[q]} and {file.names[u]} are taken as Q and U. Surveys "
             "differ in the sign of the second, which mixes E and B: flip it with convention='iau' "
             "(--convention iau)"
         )
-        return {"Q": q, "U": u}
+        return shears
     listed = [i for i in range(len(file.names) or file.rows) if i != file.index]
     names = [file.names[i] for i in listed] if file.names else []
     if len(listed) not in (2, 3) or not all(map(_ANONYMOUS.fullmatch, names)):
@@ -213,13 +219,14 @@ def read_stokes(
 
 
 def holds_stokes(path: PathLike) -> bool:
-    """Whether a file has Q and U by name, and the path does not pick one of its columns."""
+    """Tell whether a file has Q and U, by name or as rows, and its path picks no one column."""
     if (request := Request(path, False).located()).column is not None:
         return False
     if _spread_out(request):
         return True
     with open_maps(request) as file:
-        return {"Q", "U"} <= set(named_stokes(file.names))
+        is_named = {"Q", "U"} <= named_stokes(file.names).keys()
+        return is_named or bool(_shears(file.names)) or file.rows in (2, 3)
 
 
 def read_pol_mask(

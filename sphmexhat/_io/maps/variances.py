@@ -1,12 +1,14 @@
 """The variance of a map's noise, from the columns that Planck, HEALPix and healpy write."""
 
+import os
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._base.errors import InputError
-from ..._base.skymap import SkyMap
+from ..._base.errors import InputError, warn
+from ..._base.skymap import SkyMap, regraded
+from ..._base.types import PathLike
 from .. import files
 from . import scalar
 from .opening import MapFile, open_maps
@@ -41,7 +43,7 @@ def _column(file: MapFile, parameter: str | None) -> int | None:
                 path, "column", names[index], [names[i] for i in found.values() if i != index]
             )
         return index
-    if len(names) - (file.index is not None) > 1 and found:
+    if len(names) - (file.index is not None) > 1 and _noise_columns(names):
         raise InputError(
             f"{path} has no variance of {parameter or 'I'} among {', '.join(names)}: name its "
             f"column after the path, as in '{path}[{names[next(iter(found.values()))]}]'"
@@ -49,7 +51,7 @@ def _column(file: MapFile, parameter: str | None) -> int | None:
     return file.request.value_column(names, file.index)
 
 
-def read_variance(request: Request, parameter: str | None = None) -> SkyMap:
+def _read(request: Request, parameter: str | None) -> SkyMap:
     """Read the variance of "I", "Q" or "U", or of a scalar map. A deviation is squared."""
     with open_maps(request) as file:
         request, index = file.request, _column(file, parameter)
@@ -58,7 +60,7 @@ def read_variance(request: Request, parameter: str | None = None) -> SkyMap:
         elif request.column is None and parameter in _ROWS.get(file.rows, ()):
             request = replace(request, column=_ROWS[file.rows].index(str(parameter)))
         name = str(request.hdu or "") if index is None else file.names[index]
-        sky = scalar.read_from(file, request, is_noise=True)
+        sky = scalar.read_from(file, request)
     if (quantity := quantity_of(name, sky.unit)) is Quantity.WEIGHT:
         raise InputError(
             f"{request.path} holds hits or weights, and noise is a variance: give one over the "
@@ -68,6 +70,31 @@ def read_variance(request: Request, parameter: str | None = None) -> SkyMap:
         return sky
     unit = None if sky.unit is None else sky.unit**2
     return replace(sky, values=np.square(sky.values, dtype=float), unit=unit)
+
+
+@dataclass(frozen=True)
+class VarianceFile(os.PathLike[str]):
+    """The path of a file whose variances are wanted, for a map of some nside."""
+
+    path: PathLike
+    parameter: str | None
+    """It is "I", "Q" or "U", or None for a scalar map."""
+    nside: int
+
+    def __fspath__(self) -> str:
+        return os.fspath(self.path)
+
+    def read(self, nest: bool | None) -> SkyMap:
+        """Read the variances. `nest` is their order if the file states none."""
+        found = _read(Request(self.path, False, fallback_nest=nest), self.parameter)
+        if found.nside <= self.nside:
+            return found
+        warn(
+            f"{self.path} has nside {found.nside}, so its variances become those of the means over "
+            f"pixels of nside {self.nside}; if the map was smoothed, give its own noise"
+        )
+        coarse = regraded(found, self.nside, False)
+        return replace(coarse, values=coarse.values * (self.nside / found.nside) ** 2)
 
 
 def has_each_variance(request: Request) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..._base.types import ModelLike
 from ..._core.geometry import Geometry
 from ..._core.models import evaluate
 from .mappings import as_mapping, named_spectra
+from .multipoles import ELL
 from .plausibility import check_rows, check_start, disorder
 from .reading import load_cl, load_spectra, read_power
 
@@ -63,6 +65,8 @@ _ORDERS = {
     4: ("TT", "EE", "BB", "TE"),
     6: ("TT", "EE", "BB", "TE", "EB", "TB"),
 }
+_TURNED = ("ET", "BE", "BT")
+_ODD = ("EB", "TB", "BE", "BT")
 
 
 def _rows_by_name(model: Any, with_temperature: bool) -> dict[str, Any]:
@@ -95,41 +99,42 @@ def _aligned(named: Mapping[str, Any]) -> dict[str, Array]:
     return {name: np.resize(array, size).astype(float) for name, array in arrays.items()}
 
 
-def _by_name(model: Any, with_temperature: bool) -> Mapping[str, Any]:
-    """Name the spectra of a file, a dictionary or rows, and check them against their names."""
-    mapping = as_mapping(model)
-    if mapping is None and not is_path(model):
-        named = _rows_by_name(model, with_temperature)
-        if (aligned := _aligned(named)).keys() == named.keys():
-            check_rows(aligned)
-        return named
-    named = load_spectra(model) if mapping is None else named_spectra(mapping)
-    if sign := disorder(_aligned(named)):
-        warn(f"the theory is taken by its names, but {sign}: check which spectrum is which")
-    return named
-
-
-def _named_function(model: Any, geometry: Geometry, with_temperature: bool) -> dict[str, Samples]:
-    """Evaluate a model. A fit may try values that no sky has, so only the rows' EE is checked."""
+def _called(model: Any, geometry: Geometry) -> Any:
+    """Call a function of l on the modes that it describes."""
     with np.errstate(all="ignore"):
-        found = model(geometry.modes[geometry.lowest_mode :].copy())
-    if isinstance(found, Mapping):
-        named = named_spectra(found)
-    elif len(named := _rows_by_name(found, with_temperature)) > 3:
-        check_rows(_aligned({"EE": named["EE"]}))
-    return {name: evaluate(lambda _, x=values: x, geometry) for name, values in named.items()}  # type: ignore[misc]
+        return model(geometry.modes[geometry.lowest_mode :].copy())
 
 
-def polarised_model(
-    model: Any, geometry: Geometry, names: Sequence[str], remove_dipole: bool
-) -> Samples:
-    """The spectra of these `names`, one after another. EB and TB are zero unless they are given.
+def _on_modes(values: Any, geometry: Geometry) -> Samples:
+    """Put what a function of l returned on all the modes."""
+    return evaluate(lambda _: values, geometry)
 
-    From a path, a mapping, rows in healpy's order, or a function of l that returns one of those.
+
+def _by_name(
+    given: Any, geometry: Geometry, names: Sequence[str], *, was_called: bool
+) -> Mapping[str, Any]:
+    """Name the spectra of a file, a dictionary or rows, and check that rows are in order.
+
+    A fit may try values that no sky has, so of the rows of a function only EE is checked.
     """
-    warm = "TT" in names
-    named = _named_function(model, geometry, warm) if callable(model) else _by_name(model, warm)
-    if missing := [name for name in names if name not in named and name not in ("EB", "TB")]:
+    if is_path(given):
+        return load_spectra(given)
+    if (mapping := as_mapping(given)) is not None:
+        named = named_spectra(mapping)
+    else:
+        named = _rows_by_name(given, "TT" in names)
+        if not was_called:
+            check_rows(_aligned(named))
+        elif "TE" in named:
+            check_rows(_aligned({"EE": named["EE"]}))
+    return {name: _on_modes(x, geometry) for name, x in named.items()} if was_called else named
+
+
+def _joined(
+    named: Mapping[str, Any], geometry: Geometry, names: Sequence[str], remove_dipole: bool
+) -> Samples:
+    """Put the spectra of these `names` one after another."""
+    if missing := [name for name in names if name not in named and name not in _ODD]:
         if {"TT", "EE"} & set(missing):
             raise InputError(
                 f"the theory has no {' or '.join(missing)}: give one with {', '.join(names[:4])}, "
@@ -147,44 +152,56 @@ def polarised_model(
     return Samples(values, gaps if gaps.any() else None, unit)
 
 
+def polarised_model(
+    model: Any, geometry: Geometry, names: Sequence[str], remove_dipole: bool
+) -> Samples:
+    """Give one sky's spectra of these `names`, one after another. EB and TB are zero by default.
+
+    The model is a path, a mapping, rows in healpy's order, or a function of l that returns one.
+    """
+    given = _called(model, geometry) if callable(model) else model
+    named = _by_name(given, geometry, names, was_called=callable(model))
+    if not callable(model) and (sign := disorder(_aligned(named))):
+        warn(f"the theory is taken by its names, but {sign}: check which spectrum is which")
+    return _joined(named, geometry, names, remove_dipole)
+
+
+def _with_turned(
+    given: Any, geometry: Geometry, names: Sequence[str], *, was_called: bool
+) -> dict[str, Any]:
+    """Name the spectra between two fields, where ET is TE unless a dictionary tells them apart."""
+    read = partial(_by_name, geometry=geometry, names=names, was_called=was_called)
+    mapping = as_mapping(given) or {}
+    keys = [key for key in mapping if str(key).upper() in _TURNED]
+    if not keys:
+        named = dict(read(given))
+    else:
+        axis = {key: mapping[key] for key in mapping if str(key).lower() in ELL}
+        rest = {key: mapping[key] for key in mapping if key not in keys}
+        turned = read(axis | {str(key)[::-1]: mapping[key] for key in keys})
+        named = {name[::-1]: values for name, values in turned.items()}
+        named |= {name: values for name, values in turned.items() if name[::-1] not in names}
+        named |= read(rest) if len(rest) > len(axis) else {}
+    return {name: named[name[::-1]] for name in _TURNED if name[::-1] in named} | named
+
+
 def between_fields(
     model: Any, geometry: Geometry, names: Sequence[str], remove_dipole: bool, whose: str
 ) -> Samples:
-    """The spectra of these `names` between two fields. ET, BE and BT are TE, EB and TB unless a
-    dictionary gives them.
+    """Give the spectra of these `names` between two fields. Errors call the model `whose`.
+
+    Any of them may be negative. Between two scalars, the model may be one spectrum alone.
     """
-    if list(names) == ["TT"]:
-        found = model(geometry.modes[geometry.lowest_mode :].copy()) if callable(model) else model
-        if not callable(model) and np.ndim(found) == 2:
-            return polarised_model(model, geometry, names, remove_dipole)
-        if callable(model) and (isinstance(found, Mapping) or np.ndim(found) == 2):
-            return polarised_model(model, geometry, names, remove_dipole)
-        return sky_model(model, geometry, remove_dipole)
-    found = model(geometry.modes[geometry.lowest_mode :].copy()) if callable(model) else model
-    own = {str(key).upper(): x for key, x in found.items()} if isinstance(found, Mapping) else {}
-    swapped = {name: own.pop(name) for name in ("ET", "BE", "BT") if name in own}
-    plain = [name[::-1] if name in ("ET", "BE", "BT") else name for name in names]
-
-    def table(given: Any, wanted: Sequence[str]) -> Samples:
-        try:
-            return polarised_model(
-                (lambda _: given) if callable(model) else given, geometry, wanted, remove_dipole
+    was_called = callable(model)
+    given = _called(model, geometry) if was_called else model
+    try:
+        if list(names) == ["TT"] and as_mapping(given) is None and np.ndim(given) < 2:
+            return (
+                _on_modes(given, geometry)
+                if was_called
+                else sky_model(given, geometry, remove_dipole)
             )
-        except InputError as error:
-            raise InputError(str(error).replace("the theory", whose, 1)) from error
-
-    if not swapped:
-        return table(found, plain)
-    tables = [
-        table(
-            {name[::-1]: swapped[name]}
-            if name in swapped
-            else own
-            | {n[::-1]: x for n, x in swapped.items() if n not in names and n[::-1] not in own},
-            [key],
-        )
-        for name, key in zip(names, plain, strict=True)
-    ]
-    unit = next((one.unit for one in tables if one.unit is not None), None)
-    values = np.concatenate([one.to(unit, whose).filled(np.nan) for one in tables])
-    return Samples(values, np.isnan(values) if np.isnan(values).any() else None, unit)
+        named = _with_turned(given, geometry, names, was_called=was_called)
+        return _joined(named, geometry, names, remove_dipole)
+    except InputError as error:
+        raise type(error)(str(error).replace("the theory", whose, 1)) from error

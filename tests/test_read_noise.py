@@ -1,0 +1,123 @@
+"""Noise on the sky as levels, files and spectra; and parts of files on the command line."""
+
+import healpy as hp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import sphmexhat as smh
+from sphmexhat._estimators.sky import inputs
+
+IQU = np.random.default_rng(8).normal(size=(3, 768)) * 30
+ONES = np.ones(768)
+OPTIONS = {"sigma": "12deg", "unit": "uK", "pixwin": False}
+PLANCK = ["I_STOKES", "Q_STOKES", "U_STOKES", "HITS", "II_COV", "QQ_COV", "UU_COV"]
+
+
+def write(path, rows, names=None, units=None):
+    hp.write_map(path, rows, column_names=names, column_units=units, dtype=float, overwrite=True)
+    return path
+
+
+@pytest.fixture
+def planck(tmp_path):
+    rows = [*IQU * 1e-6, ONES, *np.outer([1e-12, 2e-12, 4e-12], ONES)]
+    return write(tmp_path / "map.fits", rows, PLANCK, ["K_CMB"] * 3 + [""] + ["(K_CMB)^2"] * 3)
+
+
+def scalar(noise, **options):
+    return smh.sky_spectrum(IQU[0], noise=noise, **OPTIONS | options).noise
+
+
+def polarised(noise):
+    return smh.pol_spectra(IQU, noise=noise, **OPTIONS).joint.noise
+
+
+@pytest.mark.parametrize(
+    "level", ["30 uK_CMB arcmin", "30 uK-arcmin", "30 muK arcmin", "30µK'", "0.5e-3 mK.deg"]
+)
+def test_spellings_of_a_level(level):
+    assert_allclose(scalar(level), scalar(900 / hp.nside2pixarea(8, degrees=True) / 3600))
+
+
+def test_levels_follow_the_maps_unit():
+    assert_allclose(scalar("30 arcmin", unit=""), scalar("30 uK arcmin"))
+    assert_allclose(scalar("30 uK_RJ arcmin", unit="uK_RJ"), scalar("30 uK arcmin"))
+    for level in ("30 uK/arcmin", "30 uK", "30 muK per arcmin"):
+        with pytest.raises(smh.InputError, match="not a level"):
+            scalar(level)
+    with pytest.raises(smh.InputError, match="does not convert"):
+        scalar("30 arcmin")
+
+
+def test_the_variances_in_files(planck, tmp_path):
+    right = polarised({"T": 1.0, "Q": 2.0, "U": 4.0})
+    six = np.outer([1, 0.1, 0.1, 2, 0.1, 4], ONES)
+    paths = [
+        planck,
+        write(tmp_path / "six.fits", six, ["II", "IQ", "IU", "QQ", "QU", "UU"]),
+        write(tmp_path / "three.fits", six[[0, 3, 5]]),
+        write(tmp_path / "rms.fits", six[[0, 3, 5]] ** 0.5, ["I_RMS", "Q_RMS", "U_RMS"]),
+    ]
+    for path in paths:
+        assert_allclose(polarised(path), right, atol=1e-12)
+        assert_allclose(polarised({"T": path, "P": path}), right, atol=1e-12)
+    with pytest.warns(smh.SphmexhatWarning, match="column II_COV, and not QQ_COV, UU_COV"):
+        assert_allclose(scalar(planck), scalar(1.0))
+    assert_allclose(scalar(f"{planck}[UU_COV]"), scalar(4.0))
+    with pytest.raises(smh.InputError, match="hits or weights"):
+        scalar(f"{planck}[HITS]")
+
+
+def test_variances_follow_the_order_of_arrays(tmp_path, rng):
+    np.save(tmp_path / "variance.npy", variance := rng.random(768))
+    options = {"nest": True, "mask": np.arange(768) % 64 > 15}
+    assert_allclose(scalar(tmp_path / "variance.npy", **options), scalar(variance, **options))
+
+
+def test_the_variance_of_a_finer_map(tmp_path):
+    with pytest.warns(smh.SphmexhatWarning, match="those of the means"):
+        assert_allclose(scalar(write(tmp_path / "fine.fits", np.full(3072, 8.0))), scalar(2.0))
+
+
+def test_a_noise_spectrum_of_any_length(tmp_path, rng):
+    nl = np.r_[np.inf, np.inf, np.maximum(1e-2 / np.arange(2, 3072), 1e-3)]
+    right = scalar(np.r_[0, 0, nl[2:24]])
+    np.savetxt(tmp_path / "nl.txt", np.c_[np.arange(3072), nl], header="l N_l")
+    assert_allclose([scalar(nl[:100]), scalar(tmp_path / "nl.txt")], [right, right])
+    for given, words in ((nl, "taken as N_l"), (nl[:15], "continued at its last value")):
+        with pytest.warns(smh.SphmexhatWarning, match=words):
+            assert_allclose(scalar(given), right)
+    with pytest.raises(smh.InputError, match="has nside 16"):
+        scalar(rng.random(3072))
+
+
+def test_the_command_line(cli, planck, tmp_path):
+    (tmp_path / "bands.txt").write_text("2 9\n10 17\n")
+    common = ("--unit", "uK", "--no-pixwin", "--overwrite", "-o", "out.json")
+    cli(
+        "sky",
+        planck,
+        "--column",
+        "Q_STOKES",
+        "--noise",
+        f"{planck}[QQ_COV]",
+        "--bands",
+        "bands.txt",
+        *common,
+    )
+    right = smh.sky_spectrum(IQU[1], noise=2.0, bands=[2, 10, 18], pixwin=False)
+    assert_allclose(smh.read_result("out.json").cl, right.cl)
+    cli("sky", planck, "--pol", "--noise", planck, "--sigma", "12deg", *common)
+    assert_allclose(smh.read_result("out.json").joint.noise, polarised(planck), atol=1e-12)
+
+
+def test_a_bright_plane_does_not_look_nested(cl):
+    latitude = hp.pix2ang(16, np.arange(3072), lonlat=True)[1]
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        sky = hp.alm2map(hp.almxfl(rng.normal(size=(1176, 2)) @ [1, 1j], (cl[:48] / 2) ** 0.5), 16)
+        sky += 3000 * np.exp(-np.abs(latitude) / 2 + rng.normal(size=3072) / 2)
+        inputs.load(sky, None, "the map")
+        with pytest.warns(smh.SphmexhatWarning, match="looks NESTED"):
+            inputs.load(hp.reorder(sky, r2n=True), None, "the map")
