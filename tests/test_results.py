@@ -95,7 +95,7 @@ def test_other_programs_read_the_files(spectra, tmp_path):
 
 def test_newer_and_foreign_files_are_refused(spectra, tmp_path):
     spectra["one"].write(path := tmp_path / "out.json")
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 2}))
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 3}))
     with pytest.raises(ValueError, match="upgrade"):
         smh.Spectrum.read(path)
     spectra["one"].write(path := tmp_path / "out.csv")

@@ -8,10 +8,12 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from .._base.errors import InputError, OutputExistsError
-from .._base.paths import resolved
+from .._base.paths import resolved, split_parts
 from .._base.types import PathLike
 
 TABLE_ENDINGS = (".ecsv", ".fits", ".json", ".csv")
+SACC_ENDING = ".sacc"
+RESULT_ENDINGS = (*TABLE_ENDINGS, SACC_ENDING)
 MAP_ENDINGS = (".fits", ".fits.gz")
 FIGURE_ENDINGS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
@@ -36,7 +38,8 @@ def check_output(path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike] 
     target = resolved(path)
     try:
         if target.exists():
-            if any(os.path.exists(one) and target.samefile(one) for one in map(resolved, inputs)):
+            files = (resolved(split_parts(one)[0]) for one in inputs)
+            if any(os.path.exists(one) and target.samefile(one) for one in files):
                 raise InputError(f"{path} is also an input: choose another name for the output")
             if not target.is_file():
                 raise InputError(f"{path} is not a regular file: give a file name")

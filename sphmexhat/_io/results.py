@@ -4,7 +4,7 @@ import csv
 import html
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -21,10 +21,11 @@ from .._base.units import parse_unit
 from .files import kind_of, load_hdu, native, open_fits, opened, reading
 from .output import TABLE_ENDINGS, atomic, ending_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The newest. A file has the lowest version whose readers cannot misread it."""
 _PREFIX = "sphmexhat."
-ATTACHED = "attached arrays"
-"""The key in a table's meta of large arrays by name, which only a FITS file keeps."""
+ATTACHED = "attached array"
+"""The key of a large array in a table's meta, at any depth. Only a FITS file keeps it."""
 
 
 def plain(value: Any) -> Any:
@@ -62,7 +63,17 @@ def _write_json(table: Table, path: Path) -> None:
     path.write_text(json.dumps(content, allow_nan=False) + "\n", encoding="ascii")
 
 
-def _write_fits(table: Table, path: Path, attached: dict[str, Any]) -> None:
+def _with_attached(meta: Any, change: Callable[[Any], Any]) -> Any:
+    """A copy in which what is `ATTACHED` is changed, or left out if it is changed to None."""
+    if not isinstance(meta, dict):
+        return meta
+    result = {key: _with_attached(item, change) for key, item in meta.items()}
+    if ATTACHED in result and (found := change(result.pop(ATTACHED))) is not None:
+        result[ATTACHED] = found
+    return result
+
+
+def _write_fits(table: Table, path: Path, attached: list[Any]) -> None:
     """A table, then its meta and exact units as JSON: header cards would cut and round them."""
     described = json.dumps({"meta": table.meta, "units": _units(table)}).encode("ascii")
     bare = Table({name: np.asarray(table[name]) for name in table.colnames})
@@ -75,9 +86,9 @@ def _write_fits(table: Table, path: Path, attached: dict[str, Any]) -> None:
         if unit and unit.isascii() and len(unit) < 68:
             column.unit = unit
     hdu.header["FORMAT"] = table.meta["format"]
-    hdu.header["FMTVERS"] = (FORMAT_VERSION, "version of the format")
+    hdu.header["FMTVERS"] = (table.meta["format_version"], "version of the format")
     meta = fits.ImageHDU(np.frombuffer(described, np.uint8), name="META")
-    more = [fits.ImageHDU(values, name=name) for name, values in attached.items()]
+    more = [fits.ImageHDU(values, name="WINDOWS", ver=i + 1) for i, values in enumerate(attached)]
     fits.HDUList([fits.PrimaryHDU(), hdu, meta, *more]).writeto(path, checksum=True)
 
 
@@ -95,17 +106,28 @@ def _write_csv(table: Table, path: Path) -> None:
         writer = csv.writer(file)
         writer.writerow([*names, "format_version"])
         for row in zip(*(table[name].tolist() for name in names), strict=True):
-            writer.writerow([*map(_cell, row), FORMAT_VERSION])
+            writer.writerow([*map(_cell, row), table.meta["format_version"]])
 
 
 def write_table(
-    table: Table, path: PathLike, kind: str, *, overwrite: bool, ending: str | None = None
+    table: Table,
+    path: PathLike,
+    kind: str,
+    *,
+    overwrite: bool,
+    ending: str | None = None,
+    version: int = 1,
 ) -> None:
-    ending = ending or ending_of(path, TABLE_ENDINGS)
-    marks = {"format": _PREFIX + kind, "format_version": FORMAT_VERSION}
-    meta = dict(table.meta)
-    as_fits = partial(_write_fits, attached=meta.pop(ATTACHED, {}))
-    table = Table(list(table.itercols()), meta=marks | plain(meta), copy=False)
+    ending, attached = ending or ending_of(path, TABLE_ENDINGS), list[Any]()
+
+    def hdu_version(values: Any) -> int | None:
+        attached.append(values)
+        return len(attached) if ending == ".fits" else None
+
+    marks = {"format": _PREFIX + kind, "format_version": version}
+    meta = marks | plain(_with_attached(table.meta, hdu_version))
+    table = Table(list(table.itercols()), meta=meta, copy=False)
+    as_fits = partial(_write_fits, attached=attached)
     write: Any = {".ecsv": _write_ecsv, ".fits": as_fits, ".json": _write_json, ".csv": _write_csv}
     with atomic(path, overwrite=overwrite) as scratch:
         write[ending](table, scratch)
@@ -119,8 +141,9 @@ def _read_any(path: PathLike) -> Table:
             content = json.loads(load_hdu(hdus["META"], path).tobytes())
             data = load_hdu(hdus["RESULT"], path)
             content["columns"] = {name: native(data[name]) for name in data.names}
-            if more := {one.name: np.array(load_hdu(one, path), float) for one in hdus[3:]}:
-                content["meta"][ATTACHED] = more
+            content["meta"] = _with_attached(
+                content["meta"], lambda ver: np.array(load_hdu(hdus["WINDOWS", ver], path), float)
+            )
     else:
         with opened(path) as file:
             text = file.read().decode("utf-8-sig")

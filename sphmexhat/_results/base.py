@@ -10,6 +10,8 @@ from astropy.table import Table
 
 from .._base.errors import InputError
 from .._base.types import PathLike
+from .._core.components import NAMES
+from .._io.output import RESULT_ENDINGS, SACC_ENDING, atomic, ending_of
 from .._io.results import as_html, as_text, read_table, write_table
 
 
@@ -24,6 +26,24 @@ class FrozenDict(dict[str, Any]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return FrozenDict, (dict(self),)
+
+
+def _version(meta: Any) -> int:
+    """The format's version: 2 for spectra of many fields, or a selection of polarised ones.
+
+    A reader of version 1 takes polarised spectra to be all there, and in healpy's order.
+    """
+    if not isinstance(meta, dict):
+        return 1
+    if "geometry" not in meta:
+        return max(map(_version, meta.values()), default=1)
+    every = [
+        x
+        for x in NAMES[: 9 if meta.get("cross") else 6]
+        if meta.get("stokes") == "IQU" or "T" not in x
+    ]
+    is_new = meta.keys() & {"labels", "maps"} or list(meta.get("components", every)) != every
+    return 2 if is_new else 1
 
 
 class Result(ABC):
@@ -69,8 +89,23 @@ class Result(ABC):
         return next(c.__name__ for c in cls.__mro__ if not c.__name__.startswith("_"))
 
     def write(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write atomically as ECSV, FITS, JSON or CSV, by the ending of `path`."""
-        write_table(self._stored(), path, self._kind(), overwrite=overwrite)
+        """Write atomically as ECSV, FITS, JSON or CSV, by the ending of `path`.
+
+        A result that has `to_sacc` also takes the ending .sacc.
+        """
+        if ending_of(path, RESULT_ENDINGS) != SACC_ENDING:
+            table = self._stored()
+            write_table(
+                table, path, self._kind(), overwrite=overwrite, version=_version(table.meta)
+            )
+        elif (to_sacc := getattr(self, "to_sacc", None)) is None:
+            raise InputError(
+                f"a {self._kind()} has no joint covariance with windows, which SACC needs: write "
+                "a Spectrum, PolSpectra or CrossSpectra, or what its select gives"
+            )
+        else:
+            with atomic(path, overwrite=overwrite) as scratch:
+                to_sacc().save_fits(str(scratch))
 
     @classmethod
     def read(cls, path: PathLike) -> Self:

@@ -17,7 +17,8 @@ from .base import Result
 from .collection import Spectra
 from .columns import as_printed, as_saved
 from .figures import chart_of, default_label
-from .header import describe
+from .header import JOINT_ONLY, describe, meta_of_pair
+from .likelihood import as_sacc
 from .origin import Blocks
 from .spectrum import OPTIONAL, Spectrum, origin_of, part_of, spectrum_from, stored_origin
 
@@ -28,60 +29,53 @@ Label = tuple[str, str, str]
 """Two fields, and a spectrum whose first letter is the first field's."""
 
 _MOST_PANELS = 64
-_OF_THE_FIRST = ("stokes", "remove_dipole", "templates", "pure_b", "sign_of_u")
-_OF_EACH = ("fwhm_deg", "beam", "pol_beam", "pixwin")
-_JOINT_ONLY = (
-    "labels",
-    "names",
-    "fields",
-    "combined",
-    "splits",
-    "plain_power",
-    "window_error",
-    "masked_spectrum",
-    "template_coefficients",
-)
 
 
 def _ordered(label: Label, fields: Sequence[str]) -> Label:
     """The same spectrum, as a result lists it."""
     a, b, name = label
     is_swapped = fields.index(a) > fields.index(b) or (a == b and name in NAMES[6:])
-    return (b, a, name[::-1]) if is_swapped else label
+    return _turned(label) if is_swapped else label
 
 
 def _listed(given: str | Iterable[Any] | None) -> list[Any] | None:
     return None if given is None else [given] if isinstance(given, str) else list(given)
 
 
-def _own_meta(meta: Mapping[str, Any], label: Label) -> dict[str, Any]:
-    """The meta that one of the spectra would have, had its two maps been measured alone."""
-    first, second = (meta["fields"][name] for name in label[:2])
-    own = {key: value for key, value in meta.items() if key not in _JOINT_ONLY}
-    own |= {key: first[key] for key in _OF_THE_FIRST if key in first}
-    own |= {key: first.get(key) for key in _OF_EACH}
-    cross = label[0] != label[1] or label[0] in meta.get("combined", {})
-    own |= {f"other_{key}": second.get(key) if cross else None for key in _OF_EACH}
-    if cross and own["other_beam"] is None:
-        own["other_fwhm_deg"] = own["other_fwhm_deg"] or 0.0
-    sides = zip((first, second), label[2], strict=True)
-    own["f_sky"] = min(field["f_sky" if letter == "T" else "pol_f_sky"] for field, letter in sides)
-    known = None not in (first["unit"], second["unit"])
-    return own | {
-        "cross": cross,
-        "spectrum": label[2],
-        "maps": list(label[:2]),
-        "unit_known": known,
-    }
+def _check_fields(names: Iterable[Any], fields: Sequence[str]) -> None:
+    if unknown := [name for name in names if name not in fields]:
+        raise InputError(f"there is no field {unknown[0]!r}: choose from {', '.join(fields)}")
+
+
+def new_names(fields: Sequence[str], groups: Mapping[str, Sequence[str]]) -> dict[str, str]:
+    """The name that each field has once these groups are combined."""
+    if not (isinstance(groups, Mapping) and all(isinstance(name, str) for name in groups)):
+        raise InputError("give the groups by name, such as {'143': ['143a', '143b']}")
+    names, free = {name: name for name in fields}, set(fields)
+    for group, members in groups.items():
+        _check_fields(members := _listed(members) or [], fields)
+        if len(set(members) & free) < max(2, len(members)):
+            raise InputError(f"{group!r} needs two or more fields that are in no other group")
+        if group in fields and group not in members:
+            raise InputError(f"{group!r} is already a field: give the group another name")
+        names, free = names | dict.fromkeys(members, group), free - set(members)
+    return names
+
+
+def _turned(label: Label) -> Label:
+    return label[1], label[0], label[2][::-1]
 
 
 def _one(joint: Spectrum, label: Label) -> Spectrum:
     """One of the spectra, whose fields may be named in either order."""
-    meta = joint.meta
-    place = meta["labels"].index(list(_ordered(label, meta["names"])))
-    a, b = (meta["fields"][name]["unit"] for name in label[:2])
-    unit = NONE if None in (a, b) else (parse_unit(a) or NONE) * (parse_unit(b) or NONE)
-    return replace(part_of(joint, [place], meta=_own_meta(meta, label)), unit=unit)
+    meta, listed = joint.meta, _ordered(label, joint.meta["names"])
+    part = part_of(joint, [meta["labels"].index(list(listed))], meta=meta_of_pair(meta, label))
+    origin = origin_of(part)
+    if listed != label and origin.windows is not None:
+        blocks = {_turned(true): block for true, block in origin.windows[0].items()}
+        origin = replace(origin, pairs=(origin.pairs[0][::-1],), windows=(blocks,))
+    a, b = map(parse_unit, part.meta["map_units"])
+    return replace(part, unit=NONE if a is None or b is None else a * b, origin=origin)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -162,16 +156,10 @@ class CrossSpectra(Result, Mapping[tuple[str, str], Spectra]):
         blocks = origin_of(self.joint).windows
         return None if blocks is None else dict(zip(self.labels, map(dict, blocks), strict=True))
 
-    def _check_fields(self, names: Iterable[Any]) -> None:
-        if unknown := [name for name in names if name not in self.meta["fields"]]:
-            raise InputError(
-                f"there is no field {unknown[0]!r}: choose from {', '.join(self.meta['fields'])}"
-            )
-
     def __getitem__(self, pair: tuple[str, str]) -> Spectra:
         a, b = pair if isinstance(pair, tuple) and len(pair) == 2 else (None, None)
         labels = [one for one in self.labels if one[:2] == (a, b)]
-        labels = labels or [(y, x, name[::-1]) for x, y, name in self.labels if (y, x) == (a, b)]
+        labels = labels or [_turned(one) for one in self.labels if one[:2] == (b, a)]
         if not labels:
             raise KeyError(
                 f"there is no pair {pair!r}: name two fields, such as {next(iter(self))}"
@@ -205,7 +193,7 @@ class CrossSpectra(Result, Mapping[tuple[str, str], Spectra]):
         """
         labels, order = self.labels, self.meta["names"]
         if (chosen := _listed(fields)) is not None:
-            self._check_fields(name for item in chosen for name in _listed(item) or ())
+            _check_fields((name for item in chosen for name in _listed(item) or ()), order)
             pairs = {frozenset(item) for item in chosen if not isinstance(item, str)}
             labels = [
                 x
@@ -216,7 +204,7 @@ class CrossSpectra(Result, Mapping[tuple[str, str], Spectra]):
             kept: list[Label] = []
             for name in names:
                 if not isinstance(name, str):
-                    self._check_fields(name[:2])
+                    _check_fields(name[:2], order)
                 wanted = (
                     str(name).upper() if isinstance(name, str) else _ordered(tuple(name), order)
                 )
@@ -232,23 +220,6 @@ class CrossSpectra(Result, Mapping[tuple[str, str], Spectra]):
         meta = {**self.meta, "labels": [list(label) for label in labels]}
         return type(self)(part_of(self.joint, [self._places[x] for x in labels], lmin, lmax, meta))
 
-    def _grouped(self, groups: Mapping[str, Sequence[str]]) -> dict[str, str]:
-        """The new name of each field."""
-        fields, names = self.meta["fields"], {name: name for name in self.meta["names"]}
-        for group, members in groups.items():
-            self._check_fields(members := _listed(members) or [])
-            if len(set(members)) < 2 or any(names[member] != member for member in members):
-                raise InputError(f"{group!r} needs two or more fields that are in no other group")
-            if group in fields and group not in members:
-                raise InputError(f"{group!r} is already a field: give the group another name")
-            if len({(fields[m]["unit"], fields[m].get("stokes")) for m in members}) > 1:
-                raise InputError(
-                    f"the fields of {group!r} differ in unit or in their Stokes parameters, so "
-                    "their spectra cannot be averaged: give each Field the same unit="
-                )
-            names |= dict.fromkeys(members, str(group))
-        return names
-
     def combine(self, groups: Mapping[str, Sequence[str]]) -> Self:
         """Average the spectra of splits of the data, such as `{"143": ["143a", "143b"]}`.
 
@@ -259,7 +230,14 @@ class CrossSpectra(Result, Mapping[tuple[str, str], Spectra]):
             raise InputError(
                 "these spectra are already combined: combine all the groups in one call"
             )
-        names, joint, size = self._grouped(groups), self.joint, self.ell.size
+        names, joint, size = new_names(self.meta["names"], groups), self.joint, self.ell.size
+        for group, splits in groups.items():
+            described = [self.meta["fields"][name] for name in splits]
+            if len({(one["unit"], one.get("stokes")) for one in described}) > 1:
+                raise InputError(
+                    f"the fields of {group!r} differ in unit or in their Stokes parameters, so "
+                    "their spectra cannot be averaged: give each Field the same unit= and stokes="
+                )
         order = list(dict.fromkeys(names.values()))
 
         def renamed(label: Label) -> Label:
@@ -289,14 +267,17 @@ class CrossSpectra(Result, Mapping[tuple[str, str], Spectra]):
                 for true, block in origin.windows[place].items():  # type: ignore[index]
                     blocks[renamed(true)] = blocks.get(renamed(true), 0) + block / len(own)
             windows.append(blocks)
+        origin = origin.averaged(places, windows if origin.windows is not None else None)
+        firsts = zip(origin.pairs, labels, (self.labels[own[0]] for own in places), strict=True)
+        pairs = tuple(p if new[2] == old[2] else p[::-1] for p, new, old in firsts)
         fields = {new: self.meta["fields"][old] for old, new in reversed(names.items())}
-        meta = {key: value for key, value in self.meta.items() if key not in _JOINT_ONLY}
+        meta = {key: value for key, value in self.meta.items() if key not in JOINT_ONLY}
         meta |= {
             "names": order,
             "labels": [list(x) for x in labels],
             "fields": {name: fields[name] for name in order},
         }
-        meta["combined"] = {str(group): list(own) for group, own in groups.items()}
+        meta["combined"] = {group: list(own) for group, own in groups.items()}
         meta["splits"] = self.meta["fields"]
         arrays = {key: getattr(joint, key) for key in ("power", *OPTIONAL)}
         return type(self)(
@@ -307,10 +288,17 @@ class CrossSpectra(Result, Mapping[tuple[str, str], Spectra]):
                 covariance=averaged(averaged(joint.covariance).T),
                 reliable=averaged(joint.reliable) == 1,
                 meta=meta,
-                origin=origin.averaged(places, windows if origin.windows is not None else None),
+                origin=replace(origin, pairs=pairs),
                 **{key: averaged(values) for key, values in arrays.items() if values is not None},
             )
         )
+
+    def to_sacc(self) -> Any:
+        """The bands, their covariance and their windows as a `sacc.Sacc`, for a likelihood.
+
+        Values and windows are those of C_l, with the beams divided out. It needs the [sacc] extra.
+        """
+        return as_sacc(self.joint)
 
     def to_table(self) -> Table:
         """All the spectra's rows, behind columns of their labels. `unit` is that of each row."""

@@ -82,7 +82,8 @@ class Fit(Result):
 
     def _stored(self) -> Table:
         table = self.to_table()
-        table["covariance"] = self.covariance
+        if self.names:  # a null test has none, and ECSV cannot hold that shape
+            table["covariance"] = self.covariance
         table.meta["expected"] = self.expected.tolist()
         if self.spectrum is not None:
             table.meta["spectrum"] = as_record(self.spectrum)
@@ -91,11 +92,11 @@ class Fit(Result):
 
     @classmethod
     def _from_stored(cls, table: Table) -> Self:
-        meta = table.meta
+        meta, count = table.meta, len(table)
         return cls(
             names=tuple(map(str, table["parameter"])),
             parameters=np.array(table["value"], float),
-            covariance=np.array(table["covariance"], float).reshape(len(table), len(table)),
+            covariance=np.array(table["covariance"] if count else [], float).reshape(count, count),
             chi2=float(np.array(meta["chi2"], float)),
             dof=meta["dof"],
             expected=np.array(meta["expected"], float),

@@ -1,4 +1,4 @@
-"""The first line of a printed result, from which a mistake in the inputs can be seen."""
+"""What a result says of its maps, in the first printed line, where a mistake can be seen."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,12 +7,38 @@ from .._base.units import Unit
 
 Meta = Mapping[str, Any]
 
+_OF_THE_FIRST = ("stokes", "remove_dipole", "templates", "pure_b", "sign_of_u", "noise")
+_OF_EACH = ("fwhm_deg", "beam", "pol_beam", "pixwin")
+JOINT_ONLY = (
+    *("labels", "names", "fields", "combined", "splits", "plain_power", "window_error"),
+    *("masked_spectrum", "template_coefficients", "noise_unevenness"),
+)
+
+
+def meta_of_pair(meta: Meta, label: Sequence[str]) -> dict[str, Any]:
+    """The meta that one spectrum of many fields would have, had its maps been measured alone."""
+    first, second = (meta["fields"][name] for name in label[:2])
+    own = {key: value for key, value in meta.items() if key not in JOINT_ONLY}
+    own |= {key: first[key] for key in _OF_THE_FIRST if key in first}
+    own |= {key: first.get(key) for key in _OF_EACH}
+    cross = label[0] != label[1] or label[0] in meta.get("combined", {})
+    own |= {f"other_{key}": second.get(key) if cross else None for key in _OF_EACH}
+    if cross and own["other_beam"] is None:
+        own["other_fwhm_deg"] = own["other_fwhm_deg"] or 0.0
+    sides = zip((first, second), label[2], strict=True)
+    own["f_sky"] = min(field["f_sky" if letter == "T" else "pol_f_sky"] for field, letter in sides)
+    units = [first["unit"], second["unit"]]
+    own |= {"cross": cross, "spectrum": label[2], "maps": list(label[:2]), "map_units": units}
+    return own | {"unit_known": None not in units}
+
 
 def _one_beam(meta: Meta, prefix: str) -> str | None:
     if meta.get(f"{prefix}beam") is not None:
         return "tabulated"
     if (degrees := meta.get(f"{prefix}fwhm_deg")) is None:
         return None
+    if not degrees:
+        return "none"
     return f"{degrees:.4g} deg" if degrees >= 1 else f"{60 * degrees:.4g} arcmin"
 
 
@@ -36,7 +62,8 @@ def _sky(meta: Meta) -> list[str]:
     first, second = (_one_beam(meta, prefix) for prefix in ("", "other_"))
     second = second or (first or "none" if meta.get("cross") else None)
     beam = f"beam {first or 'none'}" + (f" x {second}" if second else "")
-    window = "pixel window" if meta["pixwin"] else "no pixel window"
+    carried = dict.fromkeys(x for x in (meta["pixwin"], meta.get("other_pixwin")) if x is not None)
+    window = " x ".join("pixel window" if has else "no pixel window" for has in carried)
     parts = [f"nside {meta['nside']}", f"f_sky {_share(meta['f_sky'])}", beam, window]
     if "components" in meta and meta["pol_f_sky"] != meta["f_sky"]:
         parts[1] += f" (polarisation {meta['pol_f_sky']:.3g})"
@@ -44,7 +71,7 @@ def _sky(meta: Meta) -> list[str]:
         parts.append(f"purity {meta['purity']:g}")
     if meta.get("pure_b"):
         parts.append("pure B")
-    if units := meta.get("map_units"):
+    if meta.get("cross") and (units := meta.get("map_units")):
         parts.append("maps in " + " x ".join(map(_unit_name, units)))
     if "sign_of_u" in meta:
         parts.append(f"sign of U {meta['sign_of_u']}")
@@ -78,7 +105,7 @@ def _several(meta: Meta) -> str:
     """A line for what several fields share, and then one for each."""
     first = [f"nside {meta['nside']}", *_of_the_rows(meta)]
     lines = [", ".join(first)]
-    for name in meta["names"]:
+    for name in (name for name in meta["names"] if any(name in x[:2] for x in meta["labels"])):
         own = {**meta["fields"][name], "components": True}
         own["noise"] = own.get("noise") and name not in meta.get("combined", {})
         splits = meta.get("combined", {}).get(name)

@@ -8,16 +8,17 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from astropy.table import Table, vstack
 
-from .._base.arrays import Array, ratio
+from .._base.arrays import Array
 from .._base.errors import InputError
 from .._core.components import NAMES, autos
-from .._plot.records import Chart, Points
+from .._plot.records import Chart
 from .base import Result
 from .columns import as_printed, as_saved
-from .figures import chart_of, default_label, scale_label
+from .figures import chart_of, default_label
 from .header import describe
+from .likelihood import as_sacc
 from .passband import filtered_theory
-from .simulation import Simulation, simulation_from
+from .simulation import Simulation, offset_charts, simulation_from, with_offsets
 from .spectrum import (
     Spectrum,
     known_unit,
@@ -164,6 +165,13 @@ class PolSpectra(Result, Mapping[str, Spectrum]):
         meta = {**self.meta, "components": names}
         return type(self)(part_of(self.joint, list(map(held.index, names)), lmin, lmax, meta))
 
+    def to_sacc(self) -> Any:
+        """The bands, their covariance and their windows as a `sacc.Sacc`, for a likelihood.
+
+        Values and windows are those of C_l, with the beams divided out. It needs the [sacc] extra.
+        """
+        return as_sacc(self.joint)
+
     def to_table(self) -> Table:
         """All the spectra's rows, behind a column of their names."""
         return _stacked({name: one.to_table() for name, one in self.items()}, self.meta)
@@ -237,13 +245,8 @@ class PolSimulation(Result, Mapping[str, Simulation]):
 
     def to_table(self) -> Table:
         """Mean and scatter beside their predictions. `offset` is mean - expected, in error bars."""
-        table, joint = (
-            _stacked({n: one.to_table() for n, one in self.items()}, self.joint.meta),
-            self.joint,
-        )
-        table.remove_columns(["mean_over_expected", "sampling_error"])  # TE and EB may vanish
-        table["offset"] = ratio(joint.mean - joint.expected, joint.error)
-        return table
+        table = _stacked({name: one.to_table() for name, one in self.items()}, self.joint.meta)
+        return with_offsets(table, self.joint)
 
     def _stored(self) -> Table:
         table = self.to_table()
@@ -263,20 +266,4 @@ class PolSimulation(Result, Mapping[str, Simulation]):
         """Plot each spectrum's mean less its prediction, and its scatter, in error bars."""
         from .._plot.panels import plot_panels
 
-        charts, count = [], len(self.joint.power)
-        for name, one in self.items():
-            filled, scatter = np.ones(one.k.size, bool), ratio(one.scatter, one.error)
-            series = [
-                Points(
-                    "mean - expected",
-                    one.k,
-                    ratio(one.mean - one.expected, one.error),
-                    scatter / np.sqrt(count),
-                    filled,
-                ),
-                Points("scatter", one.k, scatter, scatter / np.sqrt(2 * count), filled),
-            ]
-            charts.append(
-                Chart(series, scale_label(one.meta, one.sigma), "error bars", False, title=name)
-            )
-        return plot_panels(charts, ax)
+        return plot_panels(offset_charts(self.joint, list(self)), ax)

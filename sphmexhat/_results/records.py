@@ -7,8 +7,7 @@ import astropy.units as u
 import numpy as np
 
 from .._base.units import NONE, parse_unit
-from .origin import packed, unpacked
-from .spectrum import OPTIONAL, Spectrum
+from .spectrum import OPTIONAL, Spectrum, origin_from, origin_record
 
 _ARRAYS = ("k", "power", "covariance", *OPTIONAL)
 
@@ -17,11 +16,7 @@ def as_record(spectrum: Spectrum) -> dict[str, Any]:
     """All of a spectrum, as JSON can hold it."""
     record = {name: getattr(spectrum, name) for name in ("meta", "reliable", *_ARRAYS)}
     units = {"unit": str(spectrum.unit), "sigma_unit": str(spectrum.sigma.unit)}
-    return (
-        record
-        | units
-        | {"sigma": spectrum.sigma.value, "origin": spectrum.origin and packed(spectrum.origin)}
-    )
+    return record | units | {"sigma": spectrum.sigma.value} | origin_record(spectrum)
 
 
 def from_record(record: Mapping[str, Any], **fallback: Any) -> Spectrum:
@@ -39,6 +34,6 @@ def from_record(record: Mapping[str, Any], **fallback: Any) -> Spectrum:
         reliable=np.array(parts["reliable"], bool),
         unit=parts["unit"],
         meta=dict(parts["meta"]),
-        origin=parts.get("origin") and unpacked(parts["origin"]),
+        origin=origin_from(parts.get("origin")),
         **{name: np.array(parts[name], float) for name in _ARRAYS if parts.get(name) is not None},
     )

@@ -18,6 +18,7 @@ from .base import Result
 from .columns import as_printed, as_saved, scale_columns
 from .figures import chart_of, default_label
 from .header import describe
+from .likelihood import as_sacc
 from .origin import Origin, packed, unpacked
 from .passband import effective_ell, filtered_theory
 from .upgrade import rebuilt_origin
@@ -242,6 +243,13 @@ class Spectrum(Result):
             origin=origin_of(self).divided(bias),
         )
 
+    def to_sacc(self) -> Any:
+        """The bands, their covariance and their windows as a `sacc.Sacc`, for a likelihood.
+
+        Values and windows are those of C_l, with the beams divided out. It needs the [sacc] extra.
+        """
+        return as_sacc(self)
+
     def to_table(self) -> Table:
         """One row a scale; the columns bear the attributes' names. Each error follows its value."""
         table = Table(scale_columns(self.sigma, self.k, self.meta), meta=dict(self.meta))
@@ -279,6 +287,8 @@ class Spectrum(Result):
         """
         from .._plot.spectra import plot_chart
 
+        if self.meta.keys() & {"components", "labels"}:
+            raise InputError("these are the rows of several spectra: plot the result that has them")
         cl = None
         if theory is None:
             theory = self.theory
@@ -329,24 +339,28 @@ def part_of(
     )
 
 
+def origin_record(spectrum: Spectrum) -> dict[str, Any]:
+    """What a file's meta holds of a spectrum's origin, with the windows attached."""
+    if (origin := spectrum.origin) is None:
+        return {}
+    record = packed(origin)
+    if origin.windows is not None:
+        record["windows"] = [list(own) for own in origin.windows]
+        record[ATTACHED] = np.array([block for own in origin.windows for block in own.values()])
+    return {"origin": record}
+
+
 def stored_origin(table: Table, spectrum: Spectrum) -> Table:
-    """A spectrum's table, with its origin in the meta and its windows attached."""
-    if (origin := spectrum.origin) is not None:
-        table.meta["origin"] = packed(origin)
-        if origin.windows is not None:
-            table.meta["origin"]["windows"] = [list(own) for own in origin.windows]
-            blocks = [block for own in origin.windows for block in own.values()]
-            table.meta[ATTACHED] = {"WINDOWS": np.array(blocks)}
+    table.meta |= origin_record(spectrum)
     return table
 
 
-def _read_origin(meta: dict[str, Any]) -> Origin | None:
-    """The inverse of `stored_origin`. The meta loses what that added."""
-    record, attached = meta.pop("origin", None), meta.pop(ATTACHED, {})
-    if record is None or "WINDOWS" not in attached:
-        return record and unpacked(record)
-    attached["WINDOWS"].flags.writeable = False
-    blocks = iter(attached["WINDOWS"])
+def origin_from(record: dict[str, Any] | None) -> Origin | None:
+    """The inverse of `origin_record`."""
+    if record is None or ATTACHED not in record:
+        return None if record is None else unpacked(record)
+    record[ATTACHED].flags.writeable = False
+    blocks = iter(record[ATTACHED])
     windows = (
         {label if isinstance(label, str) else tuple(label): next(blocks) for label in labels}
         for labels in record["windows"]
@@ -357,7 +371,7 @@ def _read_origin(meta: dict[str, Any]) -> Origin | None:
 def spectrum_from(table: Table) -> Spectrum:
     """The spectrum whose rows a saved table holds."""
     k, power = ("ell", "cl") if table.meta["geometry"] == "sky" else ("k", "power")
-    origin = _read_origin(meta := dict(table.meta))
+    origin = origin_from((meta := dict(table.meta)).pop("origin", None))
     return Spectrum(
         sigma=table["sigma"].quantity,
         k=np.array(table[k], float),

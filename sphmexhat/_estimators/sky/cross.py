@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from ..._base.arrays import Array
 from ..._base.errors import InputError
-from ..._base.samples import Samples, is_path
+from ..._base.samples import is_path
 from ..._base.types import (
     AngleLike,
     MapLike,
@@ -26,7 +26,7 @@ from ..._base.types import (
     UnitLike,
 )
 from ..._base.units import NONE, parse_unit
-from ..._io.maps.stokes import Stokes, holds_stokes
+from ..._io.maps.stokes import Stokes
 from ..._results.cross import CrossSpectra
 from ..._results.fit import Fit
 from ..._results.simulation import Simulation
@@ -34,7 +34,8 @@ from ..._results.spectrum import Spectrum
 from ..analysis.debias import labelled
 from ..base import Estimator
 from ..options import documented, options_in
-from .cross_pipeline import CrossPipeline, Label, is_by_pair
+from .b_modes import b_mode_fit, is_b_mode_model
+from .cross_pipeline import CrossPipeline, Label, about, is_by_pair, is_polarised, temperature_of
 from .description import MapOptions, checked_stokes
 from .polarised import load_pol_inputs
 from .scalar import load_inputs
@@ -96,38 +97,29 @@ class Field:
         return f"<Field: {', '.join(shown)}>"
 
 
-def _is_polarised(data: Any) -> bool:
-    if is_path(data):
-        return holds_stokes(data)
-    if isinstance(data, list | tuple):
-        return len(data) in (2, 3)
-    return isinstance(data, Stokes) or (
-        not isinstance(data, Samples) and bool({2, 3} & set(np.shape(data)))
-    )
-
-
 def _loaded(name: str, field: Field) -> tuple[Any, MapOptions]:
     """A field's data, and its options with the masks at the data's nside."""
     options = {one.name: getattr(field, one.name) for one in attributes(field)}
     data, stokes = options.pop("data"), options["stokes"]
     del options["noise"]
-    stokes = stokes and checked_stokes("T" if stokes == "I" else stokes, ("T", "QU", "IQU"))
-    if stokes in ("QU", "IQU") or (_is_polarised(data) and not (stokes and is_path(data))):
-        if stokes != "T":
-            data, *masks = load_pol_inputs(
-                data, field.mask, field.pol_mask, field.nest, with_gaps=False
-            )
-            stokes = stokes or ("QU" if data.i is None else "IQU")
-            options["mask"], options["pol_mask"] = masks
-        elif (data := load_pol_inputs(data, None, None, field.nest)[0].i) is None:
-            raise InputError("it holds Q and U alone: leave out stokes='T'")
+    if stokes is None:
+        stokes = None if is_polarised(data) else "T"
+    else:
+        stokes = checked_stokes("T" if stokes == "I" else stokes, ("T", "QU", "IQU"))
+    if stokes == "T":
+        data = temperature_of(data, field.nest)
+    else:
+        data, options["mask"], options["pol_mask"] = load_pol_inputs(
+            data, field.mask, field.pol_mask, field.nest, with_gaps=False
+        )
+        stokes = stokes or ("QU" if data.i is None else "IQU")
     if not isinstance(data, Stokes):
         if field.pol_mask is not None or field.convention is not None:
             raise InputError("pol_mask and convention are for Q and U: leave them out")
         data, options["mask"] = load_inputs(data, field.mask, {"nest": field.nest}, with_gaps=False)
     own_unit = (data.q if isinstance(data, Stokes) else data).unit
     unit = own_unit if field.unit is None else parse_unit(field.unit) or NONE
-    options |= {"name": name, "stokes": stokes or "T", "unit": unit}
+    options |= {"name": name, "stokes": stokes, "unit": unit}
     return data, MapOptions(**options)
 
 
@@ -144,10 +136,8 @@ def _described(fields: Mapping[str, Field]) -> tuple[dict[str, Any], list[MapOpt
             raise InputError(
                 f"{name!r} is a {type(field).__name__}: wrap it, as in smh.Field(map, mask)"
             )
-        try:
+        with about(f"field {name!r}"):
             data[name], options = _loaded(name, field)
-        except InputError as error:
-            raise type(error)(f"field {name!r}: {error}") from error
         maps.append(options)
     nsides = {name: (x.q if isinstance(x, Stokes) else x).nside for name, x in data.items()}
     if len(set(nsides.values())) > 1:
@@ -167,7 +157,7 @@ def _joint(spectra: CrossSpectra) -> Spectrum:
     return spectra.joint
 
 
-def _for_splits(model: Any, groups: Mapping[str, Sequence[str]]) -> Any:
+def for_splits(model: Any, groups: Mapping[str, Sequence[str]]) -> Any:
     """A model that names combined fields, as one that names their splits."""
     if not is_by_pair(model):
         return model
@@ -178,6 +168,14 @@ def _for_splits(model: Any, groups: Mapping[str, Sequence[str]]) -> Any:
         for i, a in enumerate(first)
         for b in (second[i + 1 :] if key[0] == key[1] and key[0] in groups else second)
     }
+
+
+def _b_mode_fit(spectra: CrossSpectra, name: str, start: Any, use: Any) -> tuple[Any, Any, Any]:
+    """`b_mode_fit`, for the pairs that have a BB. The others need not be the CMB."""
+    pairs = list(spectra.select("BB"))
+    known = all(spectra.meta["fields"][name]["unit"] is not None for x in pairs for name in x)
+    model, start, use = b_mode_fit(name, start, use, known)
+    return wraps(model)(lambda *arguments: dict.fromkeys(pairs, model(*arguments))), start, use
 
 
 @documented
@@ -364,7 +362,8 @@ class CrossEstimator:
             A result, which may be selected or combined.
         model
             A theory, whose one amplitude is fitted; or a function `model(ell, *parameters)` that
-            returns one, along with `start`. Only the pairs that it gives are fitted.
+            returns one, along with `start`. Only the pairs that it gives are fitted. "r",
+            "lensing" or "r+lensing" fits those to every BB, on Planck's best fit.
         use
             The names or labels of the spectra to fit, or a boolean for each row. The default is
             every reliable row.
@@ -373,7 +372,10 @@ class CrossEstimator:
         noise
             For a result that was read from a file, if it is not the fields' own.
         """
-        joint, rows, given = _joint(spectra), use, model
+        joint = _joint(spectra)
+        if is_b_mode_model(model):
+            model, start, use = _b_mode_fit(spectra, str(model), start, use)
+        rows, given = use, model
         if use is not None and not all(isinstance(x, bool | np.bool_) for x in cast(Any, use)):
             chosen = spectra.select(use).labels  # type: ignore[arg-type]
             rows = (
@@ -381,9 +383,9 @@ class CrossEstimator:
             )
         groups = joint.meta.get("combined", {})
         if callable(given) and groups:
-            model = wraps(given)(lambda *arguments: _for_splits(given(*arguments), groups))
+            model = wraps(given)(lambda *arguments: for_splits(given(*arguments), groups))
         else:
-            model = _for_splits(given, groups)
+            model = for_splits(given, groups)
         noise = self._lacking(joint, noise)
         return self._flat.fit(
             joint, model, start=start, use=rows, covariance=covariance, noise=noise

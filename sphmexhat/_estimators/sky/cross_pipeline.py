@@ -1,20 +1,23 @@
 """The sky's pipeline for several named maps, each with its own unit, noise and theory."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, cast
 
 import numpy as np
 
 from ..._base.arrays import Array
 from ..._base.errors import InputError
-from ..._base.samples import Samples
+from ..._base.samples import Samples, is_path
 from ..._base.units import Unit
 from ..._core.noise import Noise
 from ..._geometry.sky.sphere import Sphere
+from ..._io.maps.stokes import Stokes, holds_stokes
 from ..._io.spectra.models import between_fields
 from ..pipeline import Units
+from .description import Described, MapOptions, describe
 from .pipeline import SkyPipeline
-from .pol_inputs import PolMap
+from .pol_inputs import PolMap, load_stokes
 
 Label = tuple[str, str, str]
 
@@ -24,7 +27,41 @@ def is_by_pair(model: Any) -> bool:
     return isinstance(model, Mapping) and any(isinstance(key, tuple) for key in model)
 
 
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Begin every error of bad input with its subject."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{subject}: {error}") from error
+
+
+def is_polarised(data: Any) -> bool:
+    """Whether a map, as it is given, holds Q and U."""
+    if is_path(data):
+        return holds_stokes(data)
+    if isinstance(data, list | tuple):
+        return len(data) in (2, 3)
+    return isinstance(data, Stokes) or (
+        not isinstance(data, Samples) and bool({2, 3} & set(np.shape(data)))
+    )
+
+
+def temperature_of(data: Any, nest: bool | None) -> Any:
+    """A scalar map as it is given, or the I of Stokes maps. A file's reader finds that itself."""
+    if is_path(data) or not is_polarised(data):
+        return data
+    if (found := load_stokes(data, nest, "the map").i) is None:
+        raise InputError("it holds Q and U alone, and is used as a scalar: give I, or stokes='QU'")
+    return found
+
+
 class CrossPipeline(SkyPipeline):
+    @staticmethod
+    def describe_map(given: MapOptions, masks: Any, blank: Any) -> Described:
+        with about(f"field {given.name!r}"):
+            return describe(given, masks, blank)
+
     def _describe_maps(self) -> dict[str, Any]:
         return {"nside": self.reader().nside}
 
@@ -95,7 +132,12 @@ class CrossPipeline(SkyPipeline):
         self._check_names(data, "the dictionary of maps")
         if lacking := [name for name in self.maps if name not in data]:
             raise InputError(f"there is no map of {lacking[0]!r}: give one for every field")
-        loaded = [one for own in self.read({name: data[name] for name in self.maps}) for one in own]
+        maps = {name: data[name] for name in self.maps}
+        for name, reader in self.readers.items():
+            with about(f"field {name!r}"):
+                if reader.stokes == "T":
+                    maps[name] = temperature_of(maps[name], reader.nest)
+        loaded = [one for own in self.read(maps) for one in own]
         return [
             one.to(field.unit, field.name) for one, field in zip(loaded, self.fields, strict=True)
         ]
@@ -106,6 +148,10 @@ class CrossPipeline(SkyPipeline):
         self._check_names(noise, "noise")
         none = {name: {"T": 0, "P": 0} if len(own) > 1 else 0 for name, own in self.maps.items()}
         return [zero if noise.get(name) is None else noise[name] for name, zero in none.items()]
+
+    def load_noise(self, noise: Any, name: str, data: Samples) -> list[Noise]:
+        with about(f"field {name!r}"):
+            return super().load_noise(noise, name, data)
 
     def _by_pair(self, model: Any) -> dict[tuple[str, str], tuple[Any, bool]]:
         """For each pair that has a model: that, and whether it names the pair the other way."""

@@ -78,6 +78,7 @@ class SkyPipeline(Pipeline):
     """Any number of HEALPix maps, scalar or polarised. The options are those of `SkyEstimator`."""
 
     tests_errors = True
+    describe_map = staticmethod(describe)
 
     def __init__(
         self,
@@ -119,7 +120,8 @@ class SkyPipeline(Pipeline):
             least_rings=None if literal else 0,
         )
         described = {
-            one.name: describe(one, own, blank) for one, own in zip(maps, masks, strict=True)
+            one.name: self.describe_map(one, own, blank)
+            for one, own in zip(maps, masks, strict=True)
         }
         del masks
         self.readers = {name: one.read for name, one in described.items()}

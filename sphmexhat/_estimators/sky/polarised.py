@@ -35,6 +35,7 @@ from ..analysis.filtered import filtered_outputs
 from ..analysis.many import measure_many
 from ..base import Estimator
 from ..options import ONE_OFF_CACHE, documented, options_in, split_options
+from .b_modes import b_mode_fit, is_b_mode_model
 from .description import checked_stokes
 from .pipeline import SkyPipeline
 from .pol_inputs import load_pol_mask, load_stokes, warn_of_unused_masks
@@ -304,7 +305,8 @@ class PolEstimator:
         ----------
         model
             A template, whose one amplitude is fitted; or a function `model(ell, *parameters)`
-            that returns a dictionary of spectra, along with `start`.
+            that returns a dictionary of spectra, along with `start`. "r", "lensing" or "r+lensing"
+            fits those to BB, on Planck's best fit.
         use
             The names of the spectra to fit, or a boolean for each row. The default is every
             reliable row.
@@ -312,6 +314,8 @@ class PolEstimator:
             As in `SkyEstimator.fit`.
         {again}
         """
+        if is_b_mode_model(model):
+            model, start, use = b_mode_fit(model, start, use, _joint(spectra).meta["unit_known"])
         options, joint, rows = options_in(locals(), "spectra", "use"), _joint(spectra), use
         if use is not None and np.asarray(use).dtype.kind == "U":
             rows = np.zeros(len(joint), bool)
