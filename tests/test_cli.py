@@ -63,6 +63,27 @@ def test_sky(cli, cl, sky, mask):
     assert repr(smh.read_result("out-fit.fits")) in out
 
 
+def test_a_repeated_option_is_announced(cli):
+    hp.write_map("all.fits", np.ones(12 * 32**2))
+    out, err = cli("sky", *SKY, "--mask", "all.fits", "--unit", "uK", "--unit", "uK")
+    assert "--mask is repeated, and only the last is used, all.fits: multiply" in err
+    assert "f_sky 1," in out and "--unit" not in err
+
+
+def test_a_cross_spectrum_begins_with_both_beams_and_units(cli, sky):
+    hp.write_map("counts.fits", sky / 1e3, coord="G")
+    other = ["--cross", "counts.fits", "--cross-unit", "dimensionless"]
+    first = cli("sky", *SKY, *other, "--fwhm", "1deg")[0].splitlines()[0]
+    assert "beam 1 deg x 1 deg" in first and "maps in K x pure numbers" in first
+    assert "beam 1 deg x none" in cli("sky", *SKY, *other, "--fwhm=1deg", "--cross-fwhm=0deg")[0]
+
+
+def test_an_input_whose_part_is_named_is_not_overwritten(cli):
+    assert (
+        "also an input" in cli("sky", "map.fits[1]", "-o", "map.fits", "--overwrite", status=2)[1]
+    )
+
+
 def test_a_result_saved_beside_the_output_replaces_nothing(cli):
     Path("out-fit.json").write_text("precious")
     assert "out-fit-2.json" in cli("sky", *SKY, "--fit", "powerlaw", "-o", "out.json")[1]

@@ -1,5 +1,6 @@
 """The command line. It holds no science, and imports none until the arguments are parsed."""
 
+import functools
 import importlib
 import os
 import sys
@@ -21,8 +22,9 @@ def _say(kind: str, message: Any) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status: 2 for bad input."""
+    say_once = functools.cache(_say)  # reading a file makes Python forget what it has shown
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        warnings.showwarning = lambda message, *_, **__: say_once("warning", str(message))
         warnings.simplefilter("default", SphmexhatWarning)
         warnings.simplefilter("ignore", DeprecationWarning)  # between libraries, and not the user's
         try:

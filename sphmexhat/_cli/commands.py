@@ -8,13 +8,23 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from .._base.errors import InputError, warn
-from .._base.paths import resolved
-from .._io.output import FIGURE_ENDINGS, MAP_ENDINGS, TABLE_ENDINGS, atomic, check_output, ending_of
+from .._base.errors import InputError, import_extra, warn
+from .._base.paths import resolved, split_parts
+from .._io.output import (
+    FIGURE_ENDINGS,
+    MAP_ENDINGS,
+    RESULT_ENDINGS,
+    SACC_ENDING,
+    TABLE_ENDINGS,
+    atomic,
+    check_output,
+    ending_of,
+)
 from .._results.fit import Fit
+from .arguments.common import SACC_COMMANDS
 from .executors import open_executor
 
-_MODULES = ("sky", "studies", "cartesian")
+_MODULES = ("sky", "cross", "studies", "cartesian")
 _OUTPUTS = ("output", "plot", "checkpoint")
 
 
@@ -48,26 +58,31 @@ def _outputs(args: Namespace) -> dict[str, str]:
 def _inputs(args: Namespace) -> list[str]:
     values = (value for name, value in vars(args).items() if name not in (*_OUTPUTS, "command"))
     words = (word for value in values for word in (value if isinstance(value, list) else [value]))
-    return [word for word in words if isinstance(word, str) and os.path.isfile(resolved(word))]
+    paths = (str(split_parts(word)[0]) for word in words if isinstance(word, str))
+    return [path for path in paths if os.path.isfile(resolved(path))]
 
 
 def _check_outputs(args: Namespace) -> None:
     outputs, inputs = _outputs(args), _inputs(args)
     if len({resolved(path) for path in outputs.values()}) < len(outputs):
         raise InputError("two outputs have the same name: give each its own")
+    tables = RESULT_ENDINGS if args.command in SACC_COMMANDS else TABLE_ENDINGS
+    endings = {"plot": FIGURE_ENDINGS, "output": MAP_ENDINGS if args.command == "mask" else tables}
     for name, path in outputs.items():
-        if name != "checkpoint":
-            endings = MAP_ENDINGS if args.command == "mask" else TABLE_ENDINGS
-            ending_of(path, FIGURE_ENDINGS if name == "plot" else endings)
+        if name in endings and ending_of(path, endings[name]) == SACC_ENDING:
+            import_extra("sacc", "sacc")
+            if args.bands is None:
+                raise InputError("SACC is for bands, which have windows: give --bands")
         check_output(path, overwrite=args.overwrite or name == "checkpoint", inputs=inputs)
 
 
 def _save_tables(results: list[Any], args: Namespace) -> None:
     """The first at the path given, and each of the others beside it, such as out-fit.ecsv."""
     results[0].write(args.output, overwrite=args.overwrite)
-    split = -len(ending_of(args.output, TABLE_ENDINGS))
+    split = -len(ending_of(args.output, RESULT_ENDINGS))
+    ending = ".ecsv" if args.output[split:].lower() == SACC_ENDING else args.output[split:]
     for result in results[1:]:
-        stem, ending = f"{args.output[:split]}-{type(result).__name__.lower()}", args.output[split:]
+        stem = f"{args.output[:split]}-{type(result).__name__.lower()}"
         result.write(path := _free_name(stem, ending, args), overwrite=args.overwrite)
         if path == stem + ending:
             print(f"wrote {path} beside {args.output}", file=sys.stderr)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from .._base.errors import InputError
 from .._estimators.analysis.given_maps import is_pattern, listed
 from .._estimators.analysis.many import measure_many
 from .._estimators.options import split_options
@@ -12,7 +13,7 @@ from .._estimators.sky.polarised import pol_one_off
 from .._estimators.sky.scalar import SkyEstimator
 from .._io.maps import read_map
 from .._io.maps.stokes import Stokes, read_stokes
-from .._io.output import check_output
+from .._io.output import SACC_ENDING, check_output
 from .shared import only_with, picked
 
 
@@ -35,6 +36,8 @@ def several_maps(args: Namespace) -> list[str] | None:
         only_with(args, False, "several maps", "checkpoint", "workers", "dask", "mpi")
         return None
     only_with(args, False, "one map", "cross", "fit", "anafast", "anafast_cl")
+    if str(args.output).lower().endswith(SACC_ENDING):
+        raise InputError("these maps have no joint covariance for SACC: use 'sphmexhat cross'")
     args.map, args.more = str(files_in(args, names, "the maps")[0]), []
     return names
 

@@ -15,12 +15,14 @@ from .sky_files import given_noise, read_flagged
 _NOISES = ("pol_noise", "pol_noise_cl", "cross_pol_noise", "cross_pol_noise_cl")
 _SCALAR_ONLY = (
     *("cross_nside", "beam_column", "theory_column", "theory_observed"),
-    *("template", "anafast", "anafast_cl"),
+    *("anafast", "anafast_cl"),
 )
 
 
 def check_flags(args: Namespace) -> None:
-    only_with(args, args.pol, "--pol", "pol_mask", "purity", "convention", *_NOISES)
+    only_with(args, args.pol, "--pol", "pol_mask", "purity", "pure_b", "convention", *_NOISES)
+    only_with(args, args.bands, "--bands", "pure_b")
+    only_with(args, args.pure_b, "--pure-b", "pure_b_theory")
     only_with(args, not args.pol, "one scalar map, not --pol", *_SCALAR_ONLY)
     if args.pol and args.engine != "fast":
         raise InputError("the healpy engine is for one scalar map: leave out --engine")
@@ -34,8 +36,9 @@ def _stokes(args: Namespace, paths: list[str], prefix: str, unit: str | None) ->
 
 
 def _noise(args: Namespace, prefix: str) -> Any:
+    flags = vars(args)
     found = {
-        key: given_noise(*(getattr(args, f"{prefix}{name}{end}", None) for end in ("", "_cl")))
+        key: given_noise(flags.get(prefix + name), flags.get(f"{prefix}{name}_cl"), key == "P")
         for key, name in (("T", "noise"), ("P", "pol_noise"))
     }
     if found["P"] is None and holds_each_variance(found["T"]):
@@ -61,7 +64,10 @@ def _mask(args: Namespace, nside: int | None) -> Any:
 
 def _options(args: Namespace, options: dict[str, Any]) -> dict[str, Any]:
     del options["engine"]
-    return options | {"beam": args.beam, "pol_mask": args.pol_mask, "purity": args.purity or 0}
+    if args.pure_b:
+        options["pure_b"] = args.pure_b_theory or True
+    beam = args.beam if args.beam_hdu is None else f"{args.beam}[{args.beam_hdu}]"
+    return options | {"beam": beam, "pol_mask": args.pol_mask, "purity": args.purity or 0}
 
 
 def inputs(args: Namespace, options: dict[str, Any]) -> tuple[Stokes, Any, dict[str, Any]]:

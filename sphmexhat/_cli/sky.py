@@ -15,7 +15,8 @@ from .._io.spectra import load_cl, read_beam
 from .._studies.anafast import users_anafast, with_anafast
 from .._studies.demo import acoustic_peaks, paper_experiment
 from . import many, polarisation
-from .shared import fitted, number_or_text, only_with, picked
+from .arguments.common import B_MODE_FITS
+from .shared import bands_in, fitted, number_or_text, only_with, picked
 from .sky_files import given_noise, read_flagged
 
 
@@ -28,18 +29,9 @@ def _theory(args: Namespace) -> Any:
     return load_cl(args.theory, args.theory_column, args.theory_kind, None, args.theory_interpolate)
 
 
-def _bands(words: list[str] | None) -> Any:
-    """Give a width or a file's path alone, and edges as a list."""
-    given = [number_or_text(word) for word in words or ()]
-    if len(given) > 1 and any(isinstance(item, str) for item in given):
-        raise InputError("--bands takes numbers, or one file: put the maps before it")
-    given = [int(item) if isinstance(item, float) and item.is_integer() else item for item in given]
-    return given[0] if len(given) == 1 else given or None
-
-
 def estimator_options(args: Namespace) -> dict[str, Any]:
     """Those of `SkyEstimator`."""
-    only_with(args, args.beam, "--beam", "beam_column")
+    only_with(args, args.beam, "--beam", "beam_column", "beam_hdu")
     names = (
         "sigma",
         "ell",
@@ -51,8 +43,12 @@ def estimator_options(args: Namespace) -> dict[str, Any]:
         "engine",
         "threads",
     )
-    beam = None if args.beam is None else read_beam(args.beam, column=args.beam_column)
-    given = {"bands": _bands(args.bands), "templates": args.template}
+    beam = (
+        None
+        if args.beam is None
+        else read_beam(args.beam, column=args.beam_column, hdu=args.beam_hdu)
+    )
+    given = {"bands": bands_in(args.bands), "templates": args.template}
     given = {name: value for name, value in given.items() if value is not None}
     return picked(args, *names, "progress") | given | {"beam": beam, "pixwin": not args.no_pixwin}
 
@@ -83,6 +79,7 @@ def run_options(args: Namespace) -> dict[str, Any]:
 
 def sky(args: Namespace) -> list[Any]:
     only_with(args, args.theory or args.fit != "amplitude", "--theory", "fit")
+    only_with(args, args.pol or args.fit not in B_MODE_FITS, "--pol", "fit")
     polarisation.check_flags(args)
     if args.pol:
         return polarisation.spectra(args, estimator_options(args))

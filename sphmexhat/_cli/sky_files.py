@@ -5,7 +5,7 @@ from typing import Any
 
 from .._base.errors import InputError
 from .._io import maps
-from .._io.spectra import load_cl
+from .._io.spectra import load_nl
 from .shared import number_or_text, only_with
 
 _READING = ("column", "hdu", "ordering", "frame", "nside")
@@ -24,7 +24,7 @@ def read_flagged(
     return maps.read(request, unit, frame)
 
 
-def given_noise(text: str | None, path: str | None) -> Any:
+def given_noise(text: str | None, path: str | None, polarised: bool = False) -> Any:
     if text is not None and path is not None:
         raise InputError("a noise is given both as a level and as an N_l: choose one")
-    return number_or_text(text) if path is None else load_cl(path, default_kind="cl")
+    return number_or_text(text) if path is None else load_nl(path, polarised=polarised)

@@ -50,7 +50,7 @@ def hemispheres(args: Namespace) -> list[Any]:
         "mean_field",
     )  # fmt: skip
     only_with(args, simulated or not args.scan, "--count in a scan", "axis", "theory")
-    only_with(args, not args.scan, "two halves or --regions", "exact_errors")
+    only_with(args, not args.scan, "two halves or --regions", "exact_errors", "pure_b")
     only_with(args, args.axis, "--axis", "axis_frame")
     only_with(args, not args.regions, "two halves, not --regions", "axis", "scan", "symmetric")
     comparison = _comparison(args)
@@ -76,6 +76,7 @@ def hemispheres(args: Namespace) -> list[Any]:
 def local_variance(args: Namespace) -> list[Any]:
     if args.cross is not None:
         raise InputError("the local variance is that of one map: leave out --cross")
+    only_with(args, False, "a spectrum in bands, not the local variance", "pure_b")
     only_with(args, not args.remove_dipole, "no --remove-dipole", "keep_dipole")
     comparison = _comparison(args)
     loaded, weights, options = _inputs(args)

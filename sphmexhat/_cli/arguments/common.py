@@ -4,15 +4,18 @@ from argparse import ArgumentParser
 from typing import Any
 
 FRAMES = ("galactic", "equatorial", "ecliptic")
+B_MODE_FITS = ("r", "lensing", "r+lensing")
+SACC_COMMANDS = ("sky", "cross", "demo")
 
 
 def flag(group: Any, name: str, text: str) -> None:
     group.add_argument(name, action="store_true", help=text)
 
 
-def outputs(parser: ArgumentParser, plot: bool = True) -> None:
+def outputs(parser: ArgumentParser, plot: bool, sacc: bool) -> None:
     group = parser.add_argument_group("output")
     kinds = ".ecsv, .fits, .json or .csv" if plot else ".fits or .fits.gz"
+    kinds += "; or .sacc, with --bands" * sacc
     group.add_argument("-o", "--output", metavar="FILE", required=not plot, help=kinds)
     if plot:
         group.add_argument("--plot", metavar="FILE", help="a figure: .png, .pdf or .svg")
@@ -27,13 +30,12 @@ def numerics(group: Any, threads: bool = True) -> None:
         group.add_argument("--threads", type=int, metavar="N", help="default: all usable cores")
 
 
-def analysis(parser: ArgumentParser, fit: bool = True) -> Any:
+def analysis(parser: ArgumentParser, fits: tuple[str, ...] = ("amplitude", "powerlaw")) -> Any:
     group = parser.add_argument_group("analysis")
     flag(group, "--debias", "divide out the mask's bias")
-    if fit:
-        group.add_argument(
-            "--fit", choices=("amplitude", "powerlaw"), help="amplitude needs --theory"
-        )
+    if fits:
+        more = "; r and the amplitude of lensing are fitted to BB" * ("r" in fits)
+        group.add_argument("--fit", choices=fits, help="amplitude needs --theory" + more)
     return group
 
 

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser
 from typing import Any
 
-from .common import FRAMES, analysis, flag, numerics, workers
+from .common import B_MODE_FITS, FRAMES, analysis, flag, numerics, workers
 
 
 def _reading(group: Any, prefix: str, what: str) -> None:
@@ -20,6 +20,20 @@ def _reading(group: Any, prefix: str, what: str) -> None:
     )
     add(f"--{prefix}frame", type=str.lower, choices=FRAMES, help="in place of COORDSYS")
     add(f"--{prefix}nside", type=int, metavar="N", help=f"read the {what} at this resolution")
+
+
+def _scales(parser: ArgumentParser) -> Any:
+    group = parser.add_argument_group("estimator")
+    add = group.add_argument
+    add("--sigma", nargs="+", metavar="ANGLE", help="filter widths, such as 30arcmin 1deg")
+    add("--ell", nargs="+", type=float, metavar="L", help="or multipoles")
+    add(
+        "--bands",
+        nargs="+",
+        metavar="L",
+        help="or narrow bands: a width, their edges, or a file of edges or of first and last l",
+    )
+    return group
 
 
 def sky_options(parser: ArgumentParser, with_map: bool = True) -> None:
@@ -46,16 +60,8 @@ def sky_options(parser: ArgumentParser, with_map: bool = True) -> None:
         "--unit", metavar="UNIT", help="convert to this unit; a map without one is taken to have it"
     )
 
-    group = parser.add_argument_group("estimator")
+    group = _scales(parser)
     add = group.add_argument
-    add("--sigma", nargs="+", metavar="ANGLE", help="filter widths, such as 30arcmin 1deg")
-    add("--ell", nargs="+", type=float, metavar="L", help="or multipoles")
-    add(
-        "--bands",
-        nargs="+",
-        metavar="L",
-        help="or narrow bands: a width, their edges, or a file of edges or of first and last l",
-    )
     for prefix, whose in (("", "the map's"), ("cross-", "the second map's"))[: 1 + with_map]:
         add(f"--{prefix}fwhm", metavar="ANGLE", help=f"{whose} Gaussian beam")
         add(f"--{prefix}beam", metavar="FILE", help="or its B_l, such as 'beams.fits[HDU]'")
@@ -66,6 +72,7 @@ def sky_options(parser: ArgumentParser, with_map: bool = True) -> None:
         )
         add(f"--{prefix}noise-cl", metavar="FILE", help="or an N_l")
     add("--beam-column", metavar="NAME", help="the column of B_l")
+    add("--beam-hdu", metavar="NAME", help="the HDU of B_l, in a file with several")
     flag(group, "--no-pixwin", "the map has no pixel window")
     flag(group, "--remove-dipole", "fit a dipole on the kept pixels and subtract it")
     templates(group)
@@ -105,6 +112,8 @@ def polarisation(
     flag(group, "--pol", what + source)
     add("--pol-mask", metavar="FILE", help="the weights of Q and U (default: --mask)")
     add("--purity", type=float, metavar="P", help="weight E and B away from gaps; try 8 to 32")
+    flag(group, "--pure-b", "with --bands: fit and subtract E, for the smallest errors of BB")
+    add("--pure-b-theory", metavar="FILE", help="the EE and BB that shape it (default: the CMB's)")
     for prefix in ("", "cross-")[: 1 + with_map]:
         add(f"--{prefix}pol-noise", metavar="X", help=f"like --{prefix}noise, for each of Q and U")
         add(f"--{prefix}pol-noise-cl", metavar="FILE", help="or the N_l of E and B")
@@ -123,12 +132,51 @@ def spectrum(parser: ArgumentParser) -> None:
     parser.add_argument("more", nargs="*", default=[], help="more maps, or patterns, for one table")
     workers(parser, seeded=False)
     polarisation(parser, with_map=True)
-    group = analysis(parser)
+    group = analysis(parser, ("amplitude", "powerlaw", *B_MODE_FITS))
     exact_errors(group)
     flag(group, "--anafast", "compare with healpy.anafast over f_sky")
     group.add_argument(
         "--anafast-cl", metavar="FILE", help="or with your own, of the map times the mask"
     )
+
+
+def cross(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "fields",
+        help="a TOML file with a table for each field, such as [100] with map = 'a.fits', mask = "
+        "'m.fits' and fwhm = '9.7arcmin'; its paths are relative to it",
+    )
+    group = _scales(parser)
+    flag(group, "--pure-b", "with --bands: pure_b for every polarised field that does not set it")
+    numerics(group)
+    group = analysis(parser, ("amplitude", *B_MODE_FITS))
+    exact_errors(group)
+    add = group.add_argument
+    add("--theory", metavar="FILE", help="of every pair: a file of C_l or D_l, or 'planck'")
+    add(
+        "--pair-theory",
+        action="append",
+        nargs=3,
+        metavar=("FIELD", "FIELD", "FILE"),
+        help="or of one pair, which may name a group; it may be repeated",
+    )
+    add(
+        "--combine",
+        action="append",
+        nargs="+",
+        metavar=("GROUP", "SPLIT"),
+        help="average the cross-spectra of these splits as one field; it may be repeated",
+    )
+    add(
+        "--spectra",
+        nargs="+",
+        type=str.upper,
+        choices=[a + b for a in "TEB" for b in "TEB"],
+        metavar="NAME",
+        help="keep only these, such as TT TE ET EE",
+    )
+    add("--lmin", type=float, metavar="L", help="keep the rows from this multipole")
+    add("--lmax", type=float, metavar="L", help="and up to this one")
 
 
 def simulate(parser: ArgumentParser) -> None:

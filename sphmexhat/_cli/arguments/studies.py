@@ -34,7 +34,7 @@ def _comparison(parser: ArgumentParser, count: str) -> Any:
 
 def hemispheres(parser: ArgumentParser) -> None:
     _inputs(parser)
-    group = analysis(parser, fit=False)
+    group = analysis(parser, fits=())
     exact_errors(group)
     add = group.add_argument
     add(
