@@ -334,3 +334,21 @@ def test_dead_time_that_is_not_applied(tmp_path):
 def test_discrepant_observations_in_either_code(text):
     rows = (f"{t},9,0.1,{flag}" for t, flag in enumerate("GDPTV"))
     assert gaps(text("JD,Magnitude,Uncertainty,Validation Flag", *rows), 2) == [1, 3]
+
+
+def test_a_qdp_file_may_mix_commas_and_blanks(tmp_path):
+    (path := tmp_path / "a.qdp").write_text("READ SERR 2\n1, 10 1 ! a, b\n2 11,1\n3,12,1!c\n")
+    assert np.array(smh.read_light_curve(path)).tolist() == [[1, 2, 3], [10, 11, 12], [1, 1, 1]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "#TYPE=EXTENDED\n#NAME|DATE|MAG|MERR\nX CYG|1.5|9|.1\nY CYG|2.5|12|.1\n",
+        "id,mjd,flux,err\na,1,2,.1\nb,1,2,.1\na,2,2,.1\nb,2,2,.1\n",
+    ],
+)
+def test_objects_that_only_the_context_shows_are_not_pooled(tmp_path, text):
+    (path := tmp_path / "a.txt").write_text(text)
+    with pytest.raises(smh.InputError, match="mixes 2 values"):
+        smh.read_light_curve(path)

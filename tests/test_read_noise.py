@@ -1,5 +1,6 @@
 """Noise on the sky as levels, files and spectra; and parts of files on the command line."""
 
+import astropy.units as u
 import healpy as hp
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import sphmexhat as smh
 from sphmexhat._estimators.sky import inputs
+from tests.test_read_parts import write as write_hdus
 
 IQU = np.random.default_rng(8).normal(size=(3, 768)) * 30
 ONES = np.ones(768)
@@ -34,7 +36,11 @@ def polarised(noise):
 
 
 @pytest.mark.parametrize(
-    "level", ["30 uK_CMB arcmin", "30 uK-arcmin", "30 muK arcmin", "30µK'", "0.5e-3 mK.deg"]
+    "level",
+    [
+        *("30 uK_CMB arcmin", "30 uK-arcmin", "30 muK arcmin", "30µK'", "0.5e-3 mK.deg"),
+        *("30uK.arcmin", "30 uK x arc min", "900 (uK arcmin)^2", (30 * u.uK * u.arcmin) ** 2),
+    ],
 )
 def test_spellings_of_a_level(level):
     assert_allclose(scalar(level), scalar(900 / hp.nside2pixarea(8, degrees=True) / 3600))
@@ -43,7 +49,8 @@ def test_spellings_of_a_level(level):
 def test_levels_follow_the_maps_unit():
     assert_allclose(scalar("30 arcmin", unit=""), scalar("30 uK arcmin"))
     assert_allclose(scalar("30 uK_RJ arcmin", unit="uK_RJ"), scalar("30 uK arcmin"))
-    for level in ("30 uK/arcmin", "30 uK", "30 muK per arcmin"):
+    assert_allclose(scalar("4e-6 mK^2"), scalar(4.0))
+    for level in ("30 uK/arcmin", "30 uK", "30 muK per arcmin", "-30 uK arcmin"):
         with pytest.raises(smh.InputError, match="not a level"):
             scalar(level)
     with pytest.raises(smh.InputError, match="does not convert"):
@@ -67,6 +74,43 @@ def test_the_variances_in_files(planck, tmp_path):
     assert_allclose(scalar(f"{planck}[UU_COV]"), scalar(4.0))
     with pytest.raises(smh.InputError, match="hits or weights"):
         scalar(f"{planck}[HITS]")
+
+
+def test_variances_in_other_hdus_and_arrays(tmp_path):
+    right, header = polarised({"T": 1.0, "Q": 4.0, "U": 9.0}), {"ORDERING": "RING", "NSIDE": 8}
+    variances = dict(zip(("II", "QQ", "UU"), np.outer([1, 4, 9], ONES), strict=True))
+    cut = {
+        x: {"SIGNAL": IQU[i], "SERROR": ONES * (i + 1)} for i, x in ((2, "U"), (0, "T"), (1, "Q"))
+    }
+    for tables in (cut, {"MAP": dict(zip("IQU", IQU, strict=True)), "NOISE": variances}):
+        path = write_hdus(tmp_path / "a.fits", tables, **header)
+        assert_allclose(polarised(path), right, atol=1e-12)
+    np.savez(tmp_path / "a.npz", **variances)
+    found = smh.pol_spectra(IQU, noise=tmp_path / "a.npz", nest=False, **OPTIONS)
+    assert_allclose(found.joint.noise, right, atol=1e-12)
+    one = write(tmp_path / "one.fits", 4 * ONES)
+    assert_allclose(polarised({"II": 1, "P": one}), polarised({"T": 1, "P": 4}), atol=1e-12)
+
+
+def test_maps_and_weights_are_not_taken_for_variances(tmp_path):
+    with pytest.raises(smh.InputError, match="is a map in uK"):
+        scalar(write(tmp_path / "a.fits", [ONES, ONES], ["I_STOKES", "HITS"], ["uK", ""]))
+    with pytest.raises(smh.InputError, match="hits or weights"):
+        scalar(write(tmp_path / "a.fits", [ONES] * 3, ["QQ", "QU", "UU"], "counts"))
+
+
+def test_noise_spectra_in_files_of_any_kind(tmp_path):
+    ell, nl = np.arange(40), np.outer([1, 2, 2], np.linspace(1, 2, 40))
+    right = polarised({"T": nl[0], "P": nl[1]})
+    hp.write_cl(tmp_path / "nl.fits", list(nl), dtype=float)
+    np.savez(tmp_path / "nl.npz", ell=ell, tt=nl[0], ee=nl[1])
+    np.savetxt(tmp_path / "nl.txt", np.c_[ell, 9 * nl[0], nl.T], header="l Cl_TT Nl_TT Nl_EE Nl_BB")
+    for name in ("nl.fits", "nl.npz", "nl.txt"):
+        assert_allclose(polarised(tmp_path / name), right, atol=1e-12)
+    np.save(tmp_path / "nl.npy", nl[0])
+    assert_allclose(
+        [scalar(tmp_path / "nl.npy"), scalar(nl[0] * u.uK**2 * u.sr)], [scalar(nl[0])] * 2
+    )
 
 
 def test_variances_follow_the_order_of_arrays(tmp_path, rng):

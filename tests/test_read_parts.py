@@ -108,6 +108,26 @@ def test_a_cut_sky_has_an_hdu_for_each_stokes_parameter(tmp_path, titles):
     assert_array_equal([found.i, found.q, found.u], np.where(np.arange(192) < 100, IQU, np.nan))
 
 
+def test_maps_are_found_whatever_the_order_of_hdus(tmp_path):
+    path, noise = tmp_path / "a.fits", {"II": IQU[0] ** 2, "QQ": IQU[1] ** 2}
+    each = {"IQU"[i]: {"T": IQU[i]} for i in (2, 1, 0)}
+    for tables in (each, {"NOISE": noise, "SKY": dict(zip("IQU", IQU, strict=True))}):
+        found = read_stokes(write(path, tables, ORDERING="RING"))
+        assert_array_equal([found.i, found.q, found.u], IQU)
+        with pytest.warns(smh.SphmexhatWarning, match="reading HDU (I|SKY), and not"):
+            assert_array_equal(smh.read_map(path), IQU[0])
+
+
+def test_other_versions_of_a_column_are_listed(tmp_path, cl):
+    columns = {"I_STOKES": IQU[0], "I_STOKES_ERR": IQU[1], "I_STOKES_INP": IQU[2]}
+    path = write(tmp_path / "a.fits", {"A": columns}, ORDERING="RING")
+    assert_array_equal(remedy(smh.read_map, path, "I_STOKES, and not I_STOKES_INP;"), IQU[2])
+    write(path, {"A": {"Cl_TT": cl, "Cl_TT_err": cl, "Cl_TT_unlensed": 0.9 * cl}})
+    assert_allclose(remedy(smh.read_cl, path, "Cl_TT, and not Cl_TT_unlensed;"), 0.9 * cl)
+    write(path, {"A": {"BL": BEAMS["BEAM_30"], "BL_NIGHT": BEAMS["BEAM_44"]}})
+    assert_array_equal(remedy(smh.read_beam, path, "BL, and not BL_NIGHT;"), BEAMS["BEAM_44"])
+
+
 def test_the_beams_of_planck_lfi(data):
     path = data / "beams/LFI_RIMO_R3.31.fits"
     with pytest.warns(smh.SphmexhatWarning, match="BEAMWF_030X030, and not BEAMWF_044X044"):

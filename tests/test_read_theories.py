@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
+from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sphmexhat as smh
+from sphmexhat._io.spectra.bands import edges_of_table
 from sphmexhat._io.spectra.models import between_fields
 
 ELL = np.arange(300)
@@ -37,6 +39,7 @@ def table(folder, header, *columns):
         {f"Dl_{name}": cl * FACTOR for name, cl in CL.items()},
         {"x".join(name): cl for name, cl in CL.items()},
         Table({"l": ELL} | CL),
+        {"ls": ELL[2:]} | {name.replace("TE", "ET"): cl[2:] for name, cl in CL.items()},
         np.array(list(CL.values())),
     ],
 )
@@ -156,6 +159,8 @@ def test_rows_counted_from_one(tmp_path):
         ("(l+1)/2pi * C_l", (ELL + 1) / (2 * np.pi)),
         (r"$\ell^2 C_\ell / 2\pi$", ELL**2 / (2 * np.pi)),
         ("(2l + 1) Cl/(4 pi)", (2 * ELL + 1) / (4 * np.pi)),
+        ("l(l+1)\xa0C_l/4pi", FACTOR / 2),
+        ("Cl*(l+1)/2pi", (ELL + 1) / (2 * np.pi)),
         ("[l(l+1)]^2 C_l/2pi", FACTOR**2 * 2 * np.pi),
     ],
 )
@@ -169,6 +174,33 @@ def test_other_scalings(tmp_path, name, factor):
     with pytest.warns(smh.SphmexhatWarning, match="is divided by"):
         found = smh.read_cl(table(tmp_path, f"l {advised}", ELL, CL["TE"] * factor))
     assert_allclose(found, CL["TE"])
+
+
+def test_a_scaling_that_only_values_show_or_a_root(tmp_path):
+    with pytest.warns(smh.SphmexhatWarning, match="suits no usual unit"):
+        smh.read_cl(table(tmp_path, "l TT", ELL, CL["TT"] * ELL * (ELL + 1)))
+    with pytest.raises(smh.InputError, match="holds a root"):
+        smh.read_cl(table(tmp_path, "l sqrt(l(l+1)Cl/2pi)", ELL, (CL["TT"] * FACTOR) ** 0.5))
+
+
+@pytest.mark.parametrize("name", ["TT", "EE", "TE"])
+def test_a_file_that_starts_late_is_announced(tmp_path, name):
+    np.savez(path := tmp_path / "cl.npz", **{f"Cl_{name}": CL[name][2:], "Cl_BB": CL["BB"][2:]})
+    with pytest.warns(smh.SphmexhatWarning, match="from l = 2, but is taken from l = 0"):
+        smh.read_cl(path, column=name)
+
+
+@announced
+def test_an_array_of_spectra_follows_the_ell_beside_it(tmp_path):
+    np.savez(path := tmp_path / "cl.npz", ell=ELL[2:], cls=[cl[2:] for cl in CL.values()])
+    assert_allclose([smh.read_cl(path, column=name) for name in CL], list(CL.values()))
+
+
+def test_a_spectrum_may_be_a_word_of_its_columns_name(tmp_path):
+    path = table(tmp_path, "l Cl_EE_lensed Cl_TT_lensed Cl_BB", ELL, CL["EE"], CL["TT"], CL["TE"])
+    assert_allclose([smh.read_cl(path), smh.read_cl(path, column="EE")], [CL["TT"], CL["EE"]])
+    with pytest.warns(smh.SphmexhatWarning, match="BB is often negative"):
+        smh.read_cl(path, column="BB")
 
 
 def test_a_transfer_function_may_rise_from_zero(tmp_path):
@@ -190,6 +222,8 @@ def edges(bands):
         "2 12\n12 22\n22 32\n",
         "bin,centre,last,first\n0,6.5,11,2\n1,16.5,21,12\n2,26.5,31,22\n",
         "2 12 22\n11 21 31\n",
+        "22 31\n2 11\n12 21\n",
+        "index,edge\n0,2\n1,12\n2,22\n3,32\n",
     ],
 )
 def test_bands_in_files_and_tables(tmp_path, text):
@@ -205,6 +239,7 @@ def test_bands_in_files_and_tables(tmp_path, text):
         ([0, 10, 20], [2, 10, 20], "l = 0 and 1"),
         ([0, 1, 2, 10], [2, 10], "l = 0 and 1"),
         ([1.5, 9.5, 19.5], [2, 10, 20], "rounded up"),
+        ([2, 2, 3, 8], [2, 3, 8], "equal edges"),
         ([2, 20, 48, 60], [2, 20, 48], "nside 16 holds only l < 48"),
     ],
 )
@@ -215,8 +250,19 @@ def test_edges_that_are_changed_are_announced(bands, right, words):
 
 def test_edges_need_be_whole_only_to_rounding_but_must_touch():
     assert edges(np.geomspace(5, 40, 4)) == [5, 10, 20, 40]
-    with pytest.raises(smh.InputError, match="overlap or leave gaps"):
-        edges([[2, 9], [15, 20], [21, 30]])
+    assert edges(Table({"lmax": [9, 19], "lmin": [2, 10]})) == [2, 10, 20]
+    for rows in ([[2, 9], [15, 20], [21, 30]], [[1, 2], [2, 10], [3, 20], [4, 30]]):
+        with pytest.raises(smh.InputError, match="overlap or leave gaps"):
+            edges(rows)
+
+
+@given(st.lists(st.integers(2, 48), min_size=4, max_size=9, unique=True), st.booleans(), st.data())
+def test_a_table_gives_its_edges_in_any_order(multipoles, is_within, data):
+    right = np.sort(multipoles)
+    rows = np.c_[right[:-1], right[1:] - is_within][
+        data.draw(st.permutations(range(right.size - 1)))
+    ]
+    assert_array_equal(edges_of_table(rows, "bands"), right)
 
 
 def test_the_bands_of_planck(data):

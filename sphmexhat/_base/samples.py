@@ -18,6 +18,10 @@ _UNSEEN_DIGITS = 1.6375
 _HUGE = 1e15
 # Negative weights, as shares of the peak: what rounding gives, and what a sharp edge rings to.
 _ROUNDING, _RINGING = 1e-6, 0.1
+COMPLEX = (
+    "complex numbers, and real numbers are needed: make a map of a_lm with healpy.alm2map, and "
+    "give Q + iU as two rows"
+)
 
 
 @dataclass(frozen=True)
@@ -114,6 +118,8 @@ def as_samples(data: Any, name: str) -> Samples:
         values = np.asarray(getattr(data, "unmasked", data))
     except (TypeError, ValueError):
         values = np.array(None)
+    if values.dtype.kind == "c":
+        raise InputError(f"{name} holds {COMPLEX}")
     if values.dtype.kind not in "biuf":
         raise InputError(f"{name} holds {values.dtype} values: give an array of real numbers")
     if not values.dtype.isnative:

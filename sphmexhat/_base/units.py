@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import astropy.units as u
@@ -56,12 +57,12 @@ _ANGLES = {"degrees": "deg", "°": "deg", "'": "arcmin", '"': "arcsec", "radians
 _LEVEL = re.compile(r"([+-]?[\d.]+(?:e[+-]?\d+)?)\s*(\D.*)", re.I)
 
 _NOISE_ANGLES = {
-    **dict.fromkeys(("arcmin", "arcminute", "amin", "'", "\N{PRIME}"), "arcmin"),
+    **dict.fromkeys(("arcmin", "arcminute", "amin", "am", "'", "\N{PRIME}"), "arcmin"),
     **dict.fromkeys(("arcsec", "arcsecond", '"'), "arcsec"),
     **dict.fromkeys(("deg", "degree", "°"), "deg"),
     **dict.fromkeys(("rad", "radian"), "rad"),
 }
-_TIMES = "[\\s*._\N{MIDDLE DOT}\N{DOT OPERATOR}\N{MULTIPLICATION SIGN}-]*"
+_TIMES = "(?: x )?[\\s*._\N{MIDDLE DOT}\N{DOT OPERATOR}\N{MULTIPLICATION SIGN}-]*"
 _NOISE_LEVEL = re.compile(
     rf"(\+?[\d.]+(?:e[+-]?\d+)?)[\s*]*(.*?){_TIMES}((?:{'|'.join(_NOISE_ANGLES)})s?)[)\]]?", re.I
 )
@@ -158,15 +159,16 @@ def factor(have: Unit | None, want: Unit | None, name: str) -> float:
 
 
 def noise_level(text: str) -> u.Quantity | None:
-    """Read a level such as "30 uK-arcmin", with an angle last. Other text gives None."""
-    if not (match := _NOISE_LEVEL.fullmatch(text.strip())):
-        return None
-    number, unit, angular = match.groups()
-    try:
-        own = parse_unit(unit.strip("([")) or NONE
-        return float(number) * own * u.Unit(_NOISE_ANGLES[angular.lower().rstrip("s")])
-    except ValueError:
-        return None
+    """Read a number and its unit, such as "30 uK-arcmin" or "4 uK^2". Other text gives None."""
+    text = re.sub(r"(?i)\barc[ -]", "arc", text.strip())
+    with suppress(ValueError):
+        if match := _NOISE_LEVEL.fullmatch(text):
+            own = parse_unit(match[2].strip("([")) or NONE
+            return float(match[1]) * own * u.Unit(_NOISE_ANGLES[match[3].lower().rstrip("s")])
+    with suppress(ValueError, TypeError):
+        match = _LEVEL.fullmatch(text)
+        return u.Quantity(float(match[1]), parse_unit(match[2])) if match else None
+    return None
 
 
 def quantities(value: Any, name: str) -> u.Quantity:

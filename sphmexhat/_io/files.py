@@ -15,6 +15,7 @@ from astropy.utils.exceptions import AstropyWarning
 from .._base.arrays import Array
 from .._base.errors import InputError, MissingFileError, ignoring, warn
 from .._base.limits import require_memory
+from .._base.samples import COMPLEX
 from .._base.types import PathLike
 
 Choice = int | str | None
@@ -123,23 +124,36 @@ def _refuse_harmonics(hdu: Any, path: PathLike) -> None:
         )
 
 
+def fitting_hdus(
+    hdus: fits.HDUList, path: PathLike, *preferences: Callable[[Any], bool]
+) -> list[int]:
+    """List the HDUs with data that meet the earliest preference that any meets."""
+    filled = [i for i, hdu in enumerate(hdus) if has_data(hdu)]
+    tiers = ([i for i in filled if suits(hdus[i])] for suits in preferences)
+    if not (fitting := next(filter(None, tiers), [])):
+        raise InputError(
+            f"{path} holds no data of the kind needed: is it the right file, and whole?"
+        )
+    _refuse_harmonics(hdus[fitting[0]], path)
+    return fitting
+
+
 def pick_hdu(
-    hdus: fits.HDUList, choice: Choice, path: PathLike, *preferences: Callable[[Any], bool]
+    hdus: fits.HDUList,
+    choice: Choice,
+    path: PathLike,
+    *preferences: Callable[[Any], bool],
+    rank: Callable[[Any], int] = lambda _: 0,
 ) -> Any:
-    """Take the chosen HDU, else the first that meets the earliest preference, naming its rivals."""
+    """Take the chosen HDU, else the fitting one of least `rank`, naming its rivals."""
     names = [hdu.name for hdu in hdus]
     if choice is not None:
-        fitting = [choose(names, choice, "HDU", path)]
-        if not has_data(hdus[fitting[0]]):
+        hdu = hdus[choose(names, choice, "HDU", path)]
+        if not has_data(hdu):
             raise InputError(f"HDU {choice!r} of {path} holds no data: choose another")
-    else:
-        filled = [i for i, hdu in enumerate(hdus) if has_data(hdu)]
-        tiers = ([i for i in filled if suits(hdus[i])] for suits in preferences)
-        if not (fitting := next(filter(None, tiers), [])):
-            raise InputError(
-                f"{path} holds no data of the kind needed: is it the right file, and whole?"
-            )
-    _refuse_harmonics(hdus[fitting[0]], path)
+        _refuse_harmonics(hdu, path)
+        return hdu
+    fitting = sorted(fitting_hdus(hdus, path, *preferences), key=lambda i: rank(hdus[i]))
     taken, *others = (
         names[i] if names[i] and names.count(names[i]) == 1 else str(i) for i in fitting
     )
@@ -201,16 +215,19 @@ def _read_npy(file: IO[bytes], path: PathLike) -> Array:
             f"{path} holds pickled objects, which are never loaded: save plain numbers, such as "
             "a dictionary's with numpy.savez(path, **dictionary)"
         )
+    if dtype.kind == "c":
+        raise InputError(f"{path} holds {COMPLEX}")
     require_memory(2 * math.prod(shape) * dtype.itemsize, f"reading {path}", "use a smaller file")
     file.seek(0)
     return np.lib.format.read_array(file, allow_pickle=False)
 
 
 def array_shapes(path: PathLike) -> dict[str, tuple[int, ...]]:
-    """Give the shape of each array in a .npz file, by name. A .npy file names none."""
+    """Give the shape of each array in a .npz file, by name. That of a .npy file is named ""."""
     with reading(path, "a NumPy file"), opened(path) as file:
         if file.read(2) != b"PK":
-            return {}
+            file.seek(0)
+            return {"": _npy_header(file)[0]}
         shapes = {}
         with zipfile.ZipFile(file) as archive:
             for name in (name for name in archive.namelist() if name.endswith(".npy")):
@@ -230,7 +247,7 @@ def read_numpy(path: PathLike, choice: Choice) -> Array:
             f"'{path}[{names[0]}]'"
         )
     with reading(path, "a NumPy file"), opened(path) as file:
-        if not names:
+        if names == [""]:
             return _read_npy(file, path)
         name = names[choose(names, choice or 0, "array", path)]
         with zipfile.ZipFile(file) as archive, archive.open(f"{name}.npy") as member:

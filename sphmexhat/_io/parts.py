@@ -30,7 +30,7 @@ def _is_hdu(path: PathLike, part: str, is_table: bool) -> bool:
     kind = files.kind_of(path)
     if kind == "numpy":
         is_column = is_table and part.lower() in map(str.lower, table_arrays(path))
-        return bool(files.array_shapes(path)) and not is_column
+        return "" not in files.array_shapes(path) and not is_column
     if kind == "text":
         return False
     with files.open_fits(path) as hdus:

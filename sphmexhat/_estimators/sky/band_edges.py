@@ -10,7 +10,9 @@ from ..._base.errors import InputError, warn
 from ..._base.limits import MAX_SCALES
 from ..._base.samples import as_samples, is_path
 from ..._base.types import PathLike
-from ..._io.spectra.bands import edges_of_table, read_bands
+from ..._io.spectra.bands import edges_of_columns, edges_of_table, read_bands
+from ..._io.spectra.mappings import as_mapping
+from ..._io.tables.columns import Columns
 
 # Squared beam, over its peak, below which nothing is left to measure.
 _VANISHED_BEAM = 1e-5
@@ -20,9 +22,16 @@ def _as_numbers(bands: Any) -> Array:
     """Give a width or a list of edges, from those, a file or a table of first and last l."""
     if is_path(bands):
         return read_bands(bands)
+    if (mapping := as_mapping(bands)) is not None:
+        data = [np.atleast_1d(mapping[key]) for key in mapping]
+        return edges_of_columns(Columns("bands", list(map(str, mapping)), data, [""] * len(data)))
     given = as_samples(bands, "bands").filled(np.nan).astype(float)
     is_table = given.ndim == 2 and min(given.shape) > 1
     return edges_of_table(given, "bands") if is_table else np.atleast_1d(given.squeeze())
+
+
+def _rises(edges: Array) -> bool:
+    return bool((np.diff(edges) >= 0).all() and edges[-1] > edges[0])
 
 
 def _within(given: Array, end: int, cause: str) -> Array:
@@ -31,6 +40,8 @@ def _within(given: Array, end: int, cause: str) -> Array:
     edges, changes = np.unique(np.maximum(whole, 2)), []
     if (whole != given.round(6)).any():
         changes.append("an edge between two multipoles is rounded up")
+    if (np.diff(whole) == 0).any():
+        changes.append("equal edges count once")
     if whole[0] < 2:
         changes.append("l = 0 and 1 are never measured")
     if edges[-1] > end:
@@ -57,7 +68,7 @@ def band_edges(bands: int | ArrayLike | PathLike, transfer: Array) -> Array:
     given = _as_numbers(bands)
     if given.size == 1 and not isinstance(bands, bool) and given.item() in range(1, end - 1):
         edges = np.arange(2, end + 1, int(given.item()))
-    elif given.ndim == 1 and given.size > 1 and given[0] >= 0 and (np.diff(given) > 0).all():
+    elif given.ndim == 1 and given.size > 1 and given[0] >= 0 and _rises(given):
         cause = f"nside {size // 3} holds" if end == size else "the beam leaves power at"
         edges = _within(given, end, cause)
     else:

@@ -5,8 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._base.errors import InputError, warn
+from ..._base.errors import InputError, silenced, warn
 from ..._base.frames import common_frame
+from ..._base.paths import split_parts
 from ..._base.samples import as_samples, check_choice, either, is_path
 from ..._base.skymap import SkyMap
 from ..._base.types import MapLike, StokesLike
@@ -108,7 +109,9 @@ def split_beam(beam: MapLike | None) -> tuple[Any, Any]:
     if beam is None:
         return None, None
     if is_path(beam):
-        return read_beam(beam), read_beam(beam, polarised=True)
+        temperature = read_beam(beam)
+        with silenced(f"{split_parts(beam)[0]}: reading HDU"):  # it has been said
+            return temperature, read_beam(beam, polarised=True)
     values = as_samples(beam, "beam").filled(np.nan)
     if values.ndim != 2 or min(values.shape) not in (2, 3, 4):
         return beam, beam

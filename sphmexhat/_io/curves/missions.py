@@ -64,11 +64,14 @@ MISSIONS = {
         signed_magnitudes=True,
     ),
     "ASAS-SN": Mission(("camera", "fwhm", "limit"), bad_words={"quality": ("b",)}),
-    "AAVSO": Mission(
-        ("jd", "validationflag"),
-        errors={"magnitude": "uncertainty"},
-        bad_words={"validationflag": ("t", "d", "y")},  # discrepant in either code, and deleted
-    ),
+    **{
+        f"AAVSO, with {flag}": Mission(
+            (flag,),
+            errors={"magnitude": "uncertainty"},
+            bad_words={flag: ("t", "d", "y")},  # discrepant in either code, and deleted
+        )
+        for flag in ("validationflag", "valflag")
+    },
 }
 
 

@@ -101,11 +101,12 @@ def live_share(table: Columns) -> Array | float:
         factor = _number(table.header, name) or 1.0 if column is None else column
         return np.asarray(factor if _word(table, flag) in ("FALSE", "F") else 1.0)
 
-    if np.ptp(unapplied("VIGNAPP", "VIGNET")) > 0:
-        warn(
-            f"{table.path} is not corrected for its varying VIGNET (VIGNAPP = F), which adds "
-            "power: correct the values yourself"
-        )
+    for flag, name in (("VIGNAPP", "VIGNET"), ("BACKAPP", "BACKV")):
+        if np.ptp(unapplied(flag, name)) > 0:
+            warn(
+                f"{table.path} is not corrected for its varying {name} ({flag} = F), which adds "
+                "power: correct the values yourself"
+            )
     if ((share := unapplied("DEADAPP", "DEADC")) == 1).all():
         return 1.0
     start = f"{table.path} is not corrected for dead time (DEADAPP = F)"

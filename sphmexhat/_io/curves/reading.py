@@ -28,6 +28,7 @@ from .missions import Mission, mission_of
 _BANDS = ("fid", "band", "filter", "filtercode", "passband", "photfilter", "filt", "flt")
 _SOURCES = ("oid", "object", "objectid", "starname", "asassnid", "sourceid", "starid")
 _LABELS = ("name", "objectname", "star", "target")  # of objects, unless each row has its own
+_VAGUE = ("id", "source")  # likewise, but only if times repeat
 _MJD_ZERO = datetime(1858, 11, 17)
 _JD_OF_MJD_ZERO = 2400000.5
 
@@ -104,10 +105,13 @@ class _Reader:
         has_sets = qdp.has_sets(table.preamble) or (np.diff(time) <= 0).any()
         is_qdp = bool(qdp.vectors(table.preamble, len(table.data))[0]) or not any(table.bare[:-1])
         names = (*bands, *_SOURCES, *_LABELS, *["block"] * bool(has_sets or not is_qdp))
+        names += _VAGUE * (np.unique(time).size < time.size)
+        is_report = "#TYPE=" in table.preamble.upper()  # the AAVSO's, whose NAME is the star's
         for name in (name for name in names if name in table.bare):
             index = table.bare.index(name)
             kinds = np.unique(table.data[index])
-            if kinds.size > 1 and not (name in _LABELS and kinds.size == time.size):
+            names_rows = name in (*_LABELS, *_VAGUE) and kinds.size == time.size and not is_report
+            if kinds.size > 1 and not names_rows:
                 pick = "choose one with read_light_curve(band=) or --band, " * (name in bands)
                 raise InputError(
                     f"{self.source} mixes {kinds.size} values of {table.names[index]} "

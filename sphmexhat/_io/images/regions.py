@@ -41,7 +41,7 @@ def _from_ciao(path: PathLike, text: str) -> tuple[str, bool]:
     """
     lines, has_field = ["icrs"], False
     for number, line in enumerate(text.split("\n"), 1):
-        line = line.partition("#")[0].strip().replace("''", '"')
+        line = line.partition("#")[0].strip()
         if not line or (line.lower().startswith("global") and "(" not in line):
             continue
         if re.fullmatch(r"\+? *field *\( *\)", line, re.I):  # it covers all that came before
@@ -75,6 +75,7 @@ def _shapes(path: PathLike, library: ModuleType) -> tuple[list[tuple[bool, Any]]
     tells whether they start from the whole image.
     """
     text = decode(path).replace("\r\n", "\n").replace("\r", "\n")
+    text = re.sub(r"(?<=[\d.])''", '"', text)
     is_ds9 = bool(_SYSTEM.search(text))
     text, has_field = (text, False) if is_ds9 else _from_ciao(path, text)
     with files.reading(path, "a DS9 region file"), ignoring(Warning) as heard:

@@ -11,6 +11,7 @@ import numpy as np
 from ..._base.arrays import Array
 from ..._base.errors import InputError
 from .. import files
+from .quantities import Quantity, quantity_of, stokes_of
 from .request import Request
 
 _INDEX = ("PIXEL", "PIX", "HPIX", "PIXELS", "IPIX", "HEALPIX", "UNIQ", "NUNIQ")
@@ -65,9 +66,14 @@ class MapFile:
     @property
     def rows(self) -> int:
         """Count the maps in an array or an image."""
-        shape = () if self.names else (self.hdu if self.array is None else self.array).shape
-        lengths = [length for length in shape if length > 1]
-        return min(lengths) if len(lengths) == 2 and min(lengths) < 12 < max(lengths) != 1024 else 1
+        held = self.hdu if self.array is None else self.array
+        return 1 if self.names else count_rows(held.shape)
+
+
+def count_rows(shape: tuple[int, ...]) -> int:
+    """Count the maps in an array of this shape."""
+    lengths = [length for length in shape if length > 1]
+    return min(lengths) if len(lengths) == 2 and min(lengths) < 12 < max(lengths) != 1024 else 1
 
 
 def is_healpix(hdu: Any) -> bool:
@@ -83,20 +89,21 @@ def open_maps(request: Request) -> Iterator[MapFile]:
     if kind == "text":
         raise InputError(f"{path} is not a FITS or NumPy file: give a HEALPix map")
     if kind == "numpy":
-        if np.iscomplexobj(array := files.read_numpy(path, request.hdu)):
-            raise InputError(
-                f"{path} holds complex numbers: make a map of a_lm with healpy.alm2map, or save "
-                "Q + iU as two rows"
-            )
-        yield MapFile(request, array)
+        yield MapFile(request, files.read_numpy(path, request.hdu))
         return
 
     def has_column(hdu: Any) -> bool:
         return str(request.column).upper() in map(str.upper, files.column_names(hdu))
 
+    def rank(hdu: Any) -> int:
+        """Put an HDU of the sky before one of its noise, and I before Q and U."""
+        names = [name for name in files.column_names(hdu) if name.upper() not in _INDEX]
+        is_signal = not names or Quantity.SIGNAL in map(quantity_of, names)
+        return 2 * (not is_signal) + (stokes_of(hdu.name) in ("Q", "U"))
+
     with files.open_fits(path) as hdus:
         file = MapFile(request, None, hdus, hdus[0])
         if file.keyword("PIXTYPE") != "HEALSPARSE":
             tiers = (has_column, is_healpix, files.is_table, bool)
-            file = replace(file, hdu=files.pick_hdu(hdus, request.hdu, path, *tiers))
+            file = replace(file, hdu=files.pick_hdu(hdus, request.hdu, path, *tiers, rank=rank))
         yield file

@@ -22,10 +22,21 @@ class Quantity(Enum):
 
 
 _STOKES = "(?:[ITQU]{1,2})?"
+_VARIANCE = "(?:COV|VAR)(?:I?ANCE|ARIANCE)?|SIGMA2"
+_DEVIATION = "S?ERR(?:OR)?|RMS|SIG(?:MA)?|STD(?:DEV)?|UNCERTAINTY"
 _PATTERNS = {
-    Quantity.VARIANCE: rf"[IQU]{{2}}|TT|{_STOKES}(?:NOISE)?(?:COV|VAR|VARIANCE){_STOKES}",
-    Quantity.DEVIATION: rf"{_STOKES}(?:NOISE)?(?:S?ERR(?:OR)?|RMS|SIGMA|STD|STDDEV){_STOKES}",
-    Quantity.WEIGHT: rf"N?HITS?|NOBS|{_STOKES}(?:IVAR|INVVAR){_STOKES}",
+    Quantity.VARIANCE: rf"[IQU]{{2}}|TT|{_STOKES}(?:NOISE)?(?:{_VARIANCE}){_STOKES}",
+    Quantity.DEVIATION: rf"{_STOKES}(?:NOISE)?(?:{_DEVIATION}){_STOKES}",
+    Quantity.WEIGHT: rf"N?HITS?|NOBS|{_STOKES}(?:IVAR|INV(?:ERSE)?(?:{_VARIANCE})){_STOKES}",
+}
+# Words that may stand beside I, Q or U in the name of a map, from the surest. An error's may not.
+_QUALIFIERS = ("STOKES", "POLARISATION", "POLARIZATION", "", "POL", "MAP", "SIGNAL", "ML", "MEAN")
+_WORDS = {"I": "I", "T": "I", "TEMPERATURE": "I", "INTENSITY": "I", "Q": "Q", "U": "U"}
+STOKES_NAMES = {
+    form: parameter
+    for qualifier in _QUALIFIERS
+    for word, parameter in _WORDS.items()
+    for form in (word + qualifier, qualifier + word)
 }
 _SQUARED = (u.K**2, K_RJ**2, (u.Jy / u.sr) ** 2)
 
@@ -35,11 +46,24 @@ def spelled(name: str) -> str:
     return re.sub(r"[\s_-]", "", name.upper())
 
 
+def stokes_of(name: str) -> str:
+    """Give the Stokes parameter that a map is named for, or ""."""
+    return STOKES_NAMES.get(spelled(name), "")
+
+
+def noise_letters(name: str) -> str:
+    """Give the parameters that a column of noise is named for: two for a covariance."""
+    letters = re.sub(f"NOISE|{_VARIANCE}|{_DEVIATION}", "", spelled(name)).replace("T", "I")
+    return "".join(sorted(set(letters))) if re.fullmatch(_STOKES, letters) else stokes_of(name)
+
+
 def quantity_of(name: str, unit: Unit | None = None) -> Quantity:
     """Tell what a column holds. The square of a map's unit, or its inverse, beats the name."""
     if unit is not None and unit.is_equivalent(_SQUARED):
         return Quantity.VARIANCE
     if unit is not None and (unit**-1).is_equivalent(_SQUARED):
+        return Quantity.WEIGHT
+    if unit == u.count and re.fullmatch("[IQU]{2}", spelled(name)):  # WMAP's weight arrays
         return Quantity.WEIGHT
     named = (kind for kind, pattern in _PATTERNS.items() if re.fullmatch(pattern, spelled(name)))
     return next(named, Quantity.SIGNAL)

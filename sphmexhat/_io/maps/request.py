@@ -1,5 +1,6 @@
 """What a user has said about a HEALPix file, and the choices that follow from it."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -10,6 +11,7 @@ from ..files import Choice
 from ..parts import locate
 
 _INTENSITY = ("I_STOKES", "TEMPERATURE", "T", "I", "SIGNAL", "INTENSITY", "STOKES I", "STOKES_I")
+_NO_MAP = "ERR|VAR|COV|RMS|SIG|STD|HIT|MASK|WEIGHT"
 MASK = ("TMASK", "MASK", "T_MASK", "VALMASK")
 
 
@@ -64,7 +66,15 @@ class Request:
         upper = {i: name.strip().upper() for i, name in enumerate(names) if i != index}
         for wanted in self.preferred + MASK * self.is_mask + _INTENSITY:
             if wanted in upper.values():
-                return next(i for i, name in upper.items() if name == wanted)
+                found = next(i for i, name in upper.items() if name == wanted)
+                # As in I_STOKES_INP, a longer name is another version of the same map.
+                others = [
+                    names[i]
+                    for i, name in upper.items()
+                    if name.startswith(f"{wanted}_") and not re.search(_NO_MAP, name[len(wanted) :])
+                ]
+                files.announce_part(self.path, "column", names[found], others)
+                return found
         first = next(iter(upper), None)
         if first is not None and len(upper) > 1:
             warn(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +21,7 @@ from ..files import Choice
 from ..output import MAP_ENDINGS, atomic, ending_of
 from . import multiorder, sparse
 from .opening import MapFile, open_maps
-from .quantities import Quantity, announce_averaging, quantity_of
+from .quantities import Quantity, announce_averaging, quantity_of, stokes_of
 from .request import Request
 
 _COORDSYS = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}
@@ -58,20 +59,25 @@ def _row(request: Request, file: MapFile, array: Array) -> Array:
 
 
 def _column(request: Request, file: MapFile) -> int | None:
-    """Choose a table's column. A mask passes over one of zeros, such as WMAP's TEMPERATURE."""
+    """Choose a table's column. A mask passes over a constant one, such as WMAP's TEMPERATURE."""
     column = request.value_column(file.names, file.index)
     if column is None or request.column is not None or not request.is_mask:
         return column
-    if "MASK" in file.names[column].upper():
+    others = [i for i in range(len(file.names)) if i not in (column, file.index)]
+    if not others or not stokes_of(file.names[column]):
         return column
-    order = [column, *(i for i in range(len(file.names)) if i not in (column, file.index))]
-    filled = next((i for i in order if len(order) == 1 or np.count_nonzero(file.listed(i))), column)
-    if filled != column:
-        warn(
-            f"{request.path}: column {file.names[column]} is all zeros, so {file.names[filled]} is "
-            f"read as the mask; choose with {request.option('column', 'column')}"
-        )
-    return filled
+    if (values := file.listed(column)).min() != values.max():
+        return column
+    for index in others:
+        other = file.listed(index)
+        if other.any() and (not values[0] or (not other.all() and other.max() == 1)):
+            warn(
+                f"{request.path}: column {file.names[column]} is all "
+                f"{'alike' if values[0] else 'zeros'}, so {file.names[index]} is read as the mask; "
+                f"choose with {request.option('column', 'column')}"
+            )
+            return index
+    return column
 
 
 def _values(request: Request, file: MapFile, column: int | None) -> Samples:
@@ -155,6 +161,11 @@ def _from_hdu(
         pixels = file.listed(index)
     elif nside is not None and samples.values.size != 12 * nside**2:
         pixels = _unlisted_pixels(request, file, nside, samples.values.size)
+    elif not ordering and samples.values.size != 12 * math.isqrt(samples.values.size // 12) ** 2:
+        raise InputError(
+            f"{path} has {samples.values.size} values and no ORDERING, which is no HEALPix map "
+            "(12 nside^2): it may be a spectrum or a beam; give a map"
+        )
     else:
         nside = healpix.nside_of(samples.values.size, str(path))
         return ring_ordered(samples, request.nested(ordering)), nside
@@ -188,7 +199,7 @@ def read_from(
     label = str(request.hdu or "") if column is None else file.names[column]
     quantity = quantity_of(label, found or wanted)
     is_squared = quantity is Quantity.DEVIATION and bool(request.nside) and not request.is_mask
-    stated_frame = file.keyword("COORDSYS", "SKYCOORD", "COORD")
+    stated_frame = file.keyword("COORDSYS", "SKYCOORD", "COORD", "COORDTYPE")
     if file.array is not None:
         samples = flat_map(as_samples(_row(request, file, file.array), name), name)
         samples = ring_ordered(samples, request.nested(""))

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from ..._base.errors import InputError, warn
+from ..._base.errors import InputError, silenced, warn
 from ..._base.frames import common_frame
 from ..._base.samples import is_path
 from ..._base.skymap import SkyMap
@@ -15,14 +16,13 @@ from ..._base.units import parse_unit
 from .. import files
 from ..files import Choice
 from . import scalar
-from .opening import MapFile, is_healpix, open_maps
-from .quantities import spelled
+from .layers import Layer, layers
+from .opening import MapFile, open_maps
+from .quantities import STOKES_NAMES, Quantity, spelled
 from .request import MASK, Request
 
 _POL_MASK = ("PMASK", "P_MASK", "POL_MASK", "POLMASK", "MASK_P", "MASK_POL")
 _CONVENTIONS = {"COSMO": "cosmo", "HEALPIX": "cosmo", "IAU": "iau"}
-# Words that may stand beside I, Q or U in the name of a map, from the surest. An error's may not.
-_QUALIFIERS = ("STOKES", "POLARISATION", "POLARIZATION", "", "POL", "MAP", "SIGNAL", "ML", "MEAN")
 _SHEARS = ("GAMMA", "SHEAR", "G", "E")
 _ANONYMOUS = re.compile(r"(col(umn)?|field|unknown|map|signal|f)?[ _]?\d+", re.I)
 
@@ -45,16 +45,7 @@ class Stokes:
 def named_stokes(given: list[str]) -> dict[str, int]:
     """Find which of some names are those of I, Q and U."""
     names = [spelled(name) for name in given]
-    found = {}
-    for parameter, letters in (
-        ("I", ("I", "T", "TEMPERATURE", "INTENSITY")),
-        ("Q", "Q"),
-        ("U", "U"),
-    ):
-        forms = (form for q in _QUALIFIERS for x in letters for form in (x + q, q + x))
-        if name := next((form for form in forms if form in names), None):
-            found[parameter] = names.index(name)
-    return found
+    return {own: names.index(form) for form, own in reversed(STOKES_NAMES.items()) if form in names}
 
 
 def _shears(given: list[str]) -> dict[str, int]:
@@ -64,30 +55,47 @@ def _shears(given: list[str]) -> dict[str, int]:
     return {} if stem is None else {"Q": names.index(stem + "1"), "U": names.index(stem + "2")}
 
 
-def _columns(file: MapFile, path: PathLike) -> dict[str, int]:
-    """Find where one file holds Q, U and perhaps I."""
-    if {"Q", "U"} <= (named := named_stokes(file.names)).keys():
+def _by_names(held: list[Layer], path: PathLike) -> dict[str, Layer]:
+    """Find Q, U and perhaps I among a file's maps: in one HDU if they can be, else in any."""
+    groups = [list(own) for _, own in itertools.groupby(held, lambda one: one.hdu)]
+    for find, tried in itertools.product((named_stokes, _shears), (groups, [held])):
+        sets = ({x: own[i] for x, i in find([one.label for one in own]).items()} for own in tried)
+        if fitting := [named for named in sets if {"Q", "U"} <= named.keys()]:
+            taken, *others = (named["Q"].title or str(named["Q"].hdu) for named in fitting)
+            files.announce_part(path, "HDU", taken, others)
+            if find is _shears:
+                warn(
+                    f"{path}: the shears {fitting[0]['Q'].label} and {fitting[0]['U'].label} are "
+                    "taken as Q and U. Surveys differ in the sign of the second, which mixes E and "
+                    "B: flip it with convention='iau' (--convention iau)"
+                )
+            is_led = [own[0] for own in groups[1:]] == [fitting[0]["Q"], fitting[0]["U"]]
+            is_led = is_led and find is named_stokes and held[0].quantity is Quantity.SIGNAL
+            return ({"I": held[0]} if is_led else {}) | fitting[0]
+    return {}
+
+
+def _in_one_file(request: Request) -> dict[str, Layer]:
+    """Find where one file holds Q, U and perhaps I, by their names or else by their order."""
+    held, path = layers(request), request.path
+    if named := _by_names(held, path):
         return named
-    if shears := _shears(file.names):
-        q, u = shears.values()
-        warn(
-            f"{path}: the shears {file.names[q]} and {file.names[u]} are taken as Q and U. Surveys "
-            "differ in the sign of the second, which mixes E and B: flip it with convention='iau' "
-            "(--convention iau)"
-        )
-        return shears
-    listed = [i for i in range(len(file.names) or file.rows) if i != file.index]
-    names = [file.names[i] for i in listed] if file.names else []
-    if len(listed) not in (2, 3) or not all(map(_ANONYMOUS.fullmatch, names)):
-        held = f"columns {', '.join(names)}" if names else f"{file.rows} of the 2 or 3 rows needed"
+    if len({one.hdu for one in held}) == 3 and files.kind_of(path) == "fits":
+        with files.open_fits(path) as hdus:  # HEALPix's cut skies need not name their HDUs
+            if hdus[held[0].hdu].header.get("POLAR"):
+                warn(f"{path}: its three HDUs of maps are taken as I, Q and U, in order")
+                return dict(zip("IQU", (one for one in held if one.is_first), strict=True))
+    names = [one.label for one in held if one.label]
+    if len(held) not in (2, 3) or not all(map(_ANONYMOUS.fullmatch, names)):
+        has = f"columns {', '.join(names)}" if names else f"{len(held)} of the 2 or 3 rows needed"
         raise InputError(
-            f"{path} has no Q and U, but {held}: give a file with columns such as Q_STOKES and "
+            f"{path} has no Q and U, but {has}: give a file with columns such as Q_STOKES and "
             "U_STOKES, or a list of separate files for Q and U"
         )
-    parameters = "IQU"[-len(listed) :]
+    parameters = "IQU"[-len(held) :]
     if names:
         warn(f"{path}: columns {', '.join(names)} are taken as {', '.join(parameters)}, in order")
-    return dict(zip(parameters, listed, strict=True))
+    return dict(zip(parameters, held, strict=True))
 
 
 def _own_column(file: MapFile, path: PathLike, parameter: str) -> int | None:
@@ -96,38 +104,13 @@ def _own_column(file: MapFile, path: PathLike, parameter: str) -> int | None:
     if parameter in named and (parameter != "I" or stated not in ("Q", "U")):
         return named[parameter]
     # A column named for temperature says nothing: healpy gives that name to any single map.
-    others = [name for name in named if name != "I"] or [stated] * (stated in ("I", "Q", "U"))
+    others = sorted(set(named) - {"I"}) or [stated] * (stated in ("I", "Q", "U"))
     if others and others != [parameter]:
         raise InputError(
             f"{path} holds Stokes {' and '.join(others)}, and is given for {parameter}: list the "
             "files in the order I, Q, U"
         )
     return None
-
-
-def _spread_out(request: Request) -> dict[str, Request]:
-    """Find I, Q and U in a file that gives each an HDU or an array, as HEALPix's cut skies do."""
-    path, kind = request.path, files.kind_of(request.path)
-    if request.hdu is not None or kind == "text":
-        return {}
-    if kind == "numpy":
-        places = named_stokes(list(files.array_shapes(path)))
-    else:
-        with files.open_fits(path) as hdus:
-            maps = [i for i, hdu in enumerate(hdus) if files.has_data(hdu) and is_healpix(hdu)]
-            held = {i: named_stokes(files.column_names(hdus[i])).keys() for i in maps}
-            if any({"Q", "U"} <= names for names in held.values()):
-                return {}
-            titles = [next(iter(held[i] - {"I"}), hdus[i].name) for i in maps]
-            places = {name: maps[at] for name, at in named_stokes(titles).items()}
-            if "I" not in places and len(maps) == 3 and {*places.values()} == {*maps[1:]}:
-                places["I"] = maps[0]
-            if "Q" not in places and len(maps) == 3 and hdus[maps[0]].header.get("POLAR"):
-                warn(f"{path}: its three HDUs of maps are taken as I, Q and U, in order")
-                places = dict(zip("IQU", maps, strict=True))
-    if not {"Q", "U"} <= places.keys():
-        return {}
-    return {name: replace(request, hdu=places[name]) for name in "IQU" if name in places}
 
 
 def convention_of(maps: Iterable[SkyMap], name: str) -> str | None:
@@ -198,20 +181,28 @@ def read_stokes(
                 "one file's Stokes columns are found by name or order: leave out the column, or "
                 "list the file for each of Q and U, as 'map.fits[A]' and 'map.fits[B]'"
             )
-        requests = _spread_out(requests["U"]) or requests
+        whole, held = requests["U"], _in_one_file(requests["U"])
+        requests = {
+            name: replace(whole, hdu=held[name].hdu, column=held[name].column)
+            for name in "IQU"
+            if name in held
+        }
     found: dict[str, SkyMap] = {}
-    sources, mask, pol_mask, is_alone = set(), None, None, len(requests) == 1
-    for parameter, request in requests.items():
-        with open_maps(request) as file:
-            path, own = request.path, request.column
-            own = own if is_alone or own is not None else _own_column(file, path, parameter)
-            if (path, request.hdu, own) in sources:
-                raise InputError(f"{path} is given twice: give a file for each of Q and U")
-            sources.add((path, request.hdu, own))
-            for name, place in (_columns(file, path) if is_alone else {parameter: own}).items():
-                found[name] = scalar.read_from(file, replace(request, column=place), None, frame)
-            if is_alone or parameter == "I":
-                mask = _own_mask(file, request, MASK, frame)
+    sources, mask, pol_mask = set(), None, None
+    for _, group in itertools.groupby(requests, lambda x: (requests[x].path, requests[x].hdu)):
+        parameters = list(group)
+        with open_maps(request := requests[parameters[0]]) as file:
+            for name in parameters:
+                own = requests[name].column
+                own = _own_column(file, request.path, name) if own is None else own
+                if (request.path, request.hdu, own) in sources:
+                    raise InputError(
+                        f"{request.path} is given twice: give a file for each of Q and U"
+                    )
+                sources.add((request.path, request.hdu, own))
+                found[name] = scalar.read_from(file, replace(request, column=own), None, frame)
+            if len(listed) == 1 or "I" in parameters:
+                mask = mask or _own_mask(file, request, MASK, frame)
             pol_mask = pol_mask or _own_mask(file, request, _POL_MASK, frame)
     found = _matched(found, unit)
     convention = convention_of(found.values(), ", ".join(map(str, listed)))
@@ -222,11 +213,10 @@ def holds_stokes(path: PathLike) -> bool:
     """Tell whether a file has Q and U, by name or as rows, and its path picks no one column."""
     if (request := Request(path, False).located()).column is not None:
         return False
-    if _spread_out(request):
-        return True
-    with open_maps(request) as file:
-        is_named = {"Q", "U"} <= named_stokes(file.names).keys()
-        return is_named or bool(_shears(file.names)) or file.rows in (2, 3)
+    held = layers(request)
+    with silenced(""):
+        is_named = bool(_by_names(held, path))
+    return is_named or (len(held) in (2, 3) and not any(one.label for one in held))
 
 
 def read_pol_mask(

@@ -1,75 +1,88 @@
 """The variance of a map's noise, from the columns that Planck, HEALPix and healpy write."""
 
 import os
-import re
 from dataclasses import dataclass, replace
 
+import astropy.units as u
 import numpy as np
 
 from ..._base.errors import InputError, warn
 from ..._base.skymap import SkyMap, regraded
 from ..._base.types import PathLike
+from ..._base.units import K_RJ
 from .. import files
 from . import scalar
-from .opening import MapFile, open_maps
-from .quantities import Quantity, quantity_of, spelled
+from .layers import Layer, layers
+from .quantities import Quantity, noise_letters, stokes_of
 from .request import Request
-from .stokes import named_stokes
 
-_WORDS = re.compile(r"NOISE|COV|VARIANCE|VAR|S?ERR(?:OR)?|RMS|SIGMA|STDDEV|STD")
-_ROWS = {2: ("Q", "U"), 3: ("I", "Q", "U")}
+_ROWS = {2: ("Q", "U"), 3: ("I", "Q", "U"), 6: ("I", "IQ", "IU", "Q", "QU", "U")}  # as in healpy
 
 
-def _noise_columns(names: list[str]) -> dict[str, int]:
-    """Find the columns of noise, by the parameter that each is for, or "" if it names none."""
-    found: dict[str, int] = {}
-    for kind in (Quantity.VARIANCE, Quantity.DEVIATION):
-        for index, name in enumerate(names):
-            letters = set(_WORDS.sub("", spelled(name)).replace("T", "I"))
-            if quantity_of(name) is kind and len(letters) < 2:  # two letters are a covariance
-                found.setdefault("".join(letters), index)
-    return found
+def _candidates(request: Request) -> list[tuple[str, Layer]]:
+    """List the maps that may be noise, each with the parameter that it is for, or else "".
+
+    Where no name or unit shows noise, they are all the file's maps.
+    """
+    held = layers(request)
+    if request.column is not None:
+        named = [one for one in held if one.name.upper() == str(request.column).upper()]
+        numbered = [one for one in held if str(one.column) == str(request.column)]
+        return [("", (named or numbered or [Layer(None, None)])[0])]
+    if not any(one.label for one in held) and len(held) in _ROWS:
+        rows = zip(_ROWS[len(held)], held, strict=True)
+        return [(letters, one) for letters, one in rows if len(letters) == 1]
+    kinds = (Quantity.VARIANCE, Quantity.DEVIATION)
+    noise = [one for kind in kinds for one in held if one.quantity is kind]
+    if len(held) == 1:
+        return [("", held[0])]
+    held = [one for one in held if one.quantity is Quantity.SIGNAL] or held[:1]
+    letters = [noise_letters(one.label) if noise else stokes_of(one.label) for one in noise or held]
+    letters = [""] if len(held) == 1 and not noise else letters
+    pairs = zip(letters, noise or held, strict=True)
+    return [(own or stokes_of(one.title), one) for own, one in pairs if len(own) < 2]
 
 
-def _column(file: MapFile, parameter: str | None) -> int | None:
-    """Choose the column for I, Q or U, or for a scalar map. None leaves the usual choice."""
-    path, names = file.request.path, file.names
-    if file.request.column is not None:
-        return files.choose(names, file.request.column, "column", path) if names else None
-    found = _noise_columns(names) or named_stokes(names)
-    if (index := found.get(parameter or "I", found.get(""))) is not None:
-        if parameter is None:
-            files.announce_part(
-                path, "column", names[index], [names[i] for i in found.values() if i != index]
-            )
-        return index
-    if len(names) - (file.index is not None) > 1 and _noise_columns(names):
+def _choose(request: Request, parameter: str | None) -> Layer:
+    """Find the noise of I, Q or U, or of a scalar map, and name the others that would do."""
+    found, path = _candidates(request), request.path
+    is_spread = len({one.hdu for _, one in found}) > 1
+
+    def part(one: Layer) -> str:
+        return one.title or str(one.hdu) if is_spread else one.name or str(one.column)
+
+    fitting = [one for wanted in (parameter or "I", "") for own, one in found if own == wanted]
+    if not fitting:
+        names = [part(one) for _, one in found] or ["NAME"]
         raise InputError(
-            f"{path} has no variance of {parameter or 'I'} among {', '.join(names)}: name its "
-            f"column after the path, as in '{path}[{names[next(iter(found.values()))]}]'"
+            f"{path} has no variance of {parameter or 'I'}: name the column to take after the "
+            f"path, as in '{path}[{names[0]}]'"
         )
-    return file.request.value_column(names, file.index)
+    rivals = fitting if parameter else [one for _, one in found]
+    taken, *others = dict.fromkeys(map(part, [fitting[0], *rivals]))
+    files.announce_part(path, "HDU" if is_spread else "column", taken, others)
+    return fitting[0]
 
 
 def _read(request: Request, parameter: str | None) -> SkyMap:
     """Read the variance of "I", "Q" or "U", or of a scalar map. A deviation is squared."""
-    with open_maps(request) as file:
-        request, index = file.request, _column(file, parameter)
-        if index is not None:
-            request = replace(request, column=index)
-        elif request.column is None and parameter in _ROWS.get(file.rows, ()):
-            request = replace(request, column=_ROWS[file.rows].index(str(parameter)))
-        name = str(request.hdu or "") if index is None else file.names[index]
-        sky = scalar.read_from(file, request)
-    if (quantity := quantity_of(name, sky.unit)) is Quantity.WEIGHT:
+    layer = _choose(request := request.located(), parameter)
+    if layer.quantity is Quantity.WEIGHT:
         raise InputError(
             f"{request.path} holds hits or weights, and noise is a variance: give one over the "
             "weights, or the variance of one hit over the hits"
         )
-    if quantity is not Quantity.DEVIATION:
-        return sky
-    unit = None if sky.unit is None else sky.unit**2
-    return replace(sky, values=np.square(sky.values, dtype=float), unit=unit)
+    column = request.column if layer.column is None else layer.column
+    sky = scalar.read(replace(request, hdu=request.hdu or layer.hdu, column=column))
+    if layer.quantity is Quantity.DEVIATION:
+        unit = None if sky.unit is None else sky.unit**2
+        return replace(sky, values=np.square(sky.values, dtype=float), unit=unit)
+    if sky.unit is not None and sky.unit.is_equivalent((u.K, K_RJ)):
+        raise InputError(
+            f"{layer.label} of {request.path} is a map in {sky.unit}, and noise is a variance: "
+            "square it if it is each pixel's deviation, or name its column RMS"
+        )
+    return sky
 
 
 @dataclass(frozen=True)
@@ -97,8 +110,6 @@ class VarianceFile(os.PathLike[str]):
         return replace(coarse, values=coarse.values * (self.nside / found.nside) ** 2)
 
 
-def has_each_variance(request: Request) -> bool:
+def has_each_variance(path: PathLike) -> bool:
     """Tell whether a file has a variance for each of I, Q and U."""
-    with open_maps(request) as file:
-        found = _noise_columns(file.names) or named_stokes(file.names)
-        return file.request.column is None and (set("IQU") <= found.keys() or file.rows == 3)
+    return set("IQU") <= {own for own, _ in _candidates(Request(path, False).located())}

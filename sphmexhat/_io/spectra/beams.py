@@ -9,6 +9,7 @@ import numpy as np
 from ..._base.arrays import Array
 from ..._base.errors import InputError, warn
 from ..._base.types import PathLike
+from .. import files
 from ..files import Choice
 from ..parts import locate
 from ..tables.columns import chosen_names, read_columns
@@ -21,13 +22,14 @@ _SQUARE = ("wl", "well", "bl2", "b2l", "bell2", "tt2tt")
 _TEMPERATURE = (*_AMPLITUDE, *_SQUARE, "window")
 _SAYS_AMPLITUDE = re.compile(r"\bb_?\(?(el)?l\b(?!\)? ?(\^|\*\*) ?2)|amplitude|transfer", re.I)
 _SAYS_SQUARE = re.compile(r"\bw_?\(?(el)?l\b|\bb_?\(?(el)?l\)? ?(\^|\*\*) ?2|squared?\b", re.I)
+_NO_RIVAL = re.compile(r"err|sigma|uncert|pol|_[teb]{1,2}$", re.I)
 _OPTION = "read_beam(column=) or --beam-column"
 
 
 def _e_mode_column(rows: Multipoles) -> int | None:
     """Find it by name; or in healpy's unnamed T, E, B and perhaps TE, where E and B are alike."""
     table = rows.table
-    if any(table.names):
+    if any(table.names[index] for index in rows.others):
         return table.find(_E_MODE)
     if len(rows.others) not in (3, 4):
         return None
@@ -40,6 +42,9 @@ def _temperature_column(rows: Multipoles) -> int:
     table = rows.table
     index = table.find(_TEMPERATURE)
     if index is not None and index in rows.others:
+        stem = table.names[index] + "_"  # a longer name is another version of the same beam
+        others = [x for x in table.names if x.startswith(stem) and not _NO_RIVAL.search(x)]
+        files.announce_part(table.path, "column", table.names[index], others)
         return index
     if not rows.others:
         raise InputError(f"{table.path} has no column of B_l: is it the right file?")
@@ -75,7 +80,7 @@ def _is_square(rows: Multipoles, index: int) -> bool:
 
 def _normalised(rows: Multipoles, index: int, beam: Array, normalise: bool | None) -> Array:
     """A beam that starts at its solid angle in steradians is divided by it."""
-    path, start = rows.table.path, beam[rows.ell <= 2].max(initial=0)
+    path, start = rows.table.path, beam[rows.ell <= max(2, rows.ell[0])].max()
     if normalise is False or (normalise and start > 0):
         return beam / start if normalise else beam
     falls = beam.size > 3 and beam.max() < 1.05 * start and beam[-1] < 0.999 * start
@@ -151,6 +156,8 @@ def read_beam(
     if _is_square(rows, index) if squared is None else squared:
         beam = np.sqrt(np.maximum(beam, 0))
     beam = _normalised(rows, index, beam, normalise)
-    if rows.unbroken < rows.ell.size or rows.ell[0] > 2:
+    if rows.ell[0] > 2:
+        warn(f"{path} starts at l = {rows.ell[0]:g}: below, the beam is taken to be as there")
+    if rows.unbroken < rows.ell.size:
         warn(f"{path} skips multipoles: the beam is interpolated between them")
     return np.interp(np.arange(int(rows.ell[-1]) + 1), rows.ell, beam)

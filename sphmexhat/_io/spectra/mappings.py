@@ -58,6 +58,8 @@ def named_spectra(model: Mapping[Any, Any]) -> dict[str, Any]:
     if key := next((key for key in CAMB_SETS if key in model), None):
         return _from_camb(model, key)
     bare = {str(key): bare_name(str(key)) for key in model}
+    if "et" in bare.values() and "te" not in bare.values():
+        return named_spectra({"TE" if bare[str(x)] == "et" else x: model[x] for x in model})
     given = {str(key): model[key] for key in model if bare[str(key)] in (*NAMES, *ELL)}
     spectra = [NAMES[bare[key]] for key in given if bare[key] in NAMES]
     if not spectra or len(set(spectra)) < len(spectra):

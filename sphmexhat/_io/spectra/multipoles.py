@@ -12,10 +12,10 @@ from ..._base.errors import InputError, warn
 from ..tables.columns import Columns
 
 ELL = (
-    "l", "ell", "multipole", "multipoles", "ells", "leff", "elleff", "index",
+    "l", "ell", "multipole", "multipoles", "ells", "ls", "leff", "elleff", "index",
     "multipolel", "multipolemoment", "multipolemomentl",
 )  # fmt: skip
-_ERROR = re.compile(r"err|sigma|uncert", re.I)
+ERROR = re.compile(r"err|sigma|uncert", re.I)
 _MOST_L = 10**6
 
 
@@ -59,7 +59,7 @@ class Multipoles:
     def first(self) -> int:
         """The column to take when no name settles it: the first that is not named as an error."""
         names = self.table.names
-        return next((i for i in self.others if not _ERROR.search(names[i])), self.others[0])
+        return next((i for i in self.others if not ERROR.search(names[i])), self.others[0])
 
     def announce(self, index: int, role: str, option: str) -> None:
         """Say which column is used, if there are others."""

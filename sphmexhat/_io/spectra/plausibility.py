@@ -1,15 +1,17 @@
 """Signs that a theory's spectra are in the wrong order, or start at the wrong multipole."""
 
 from collections.abc import Mapping
+from functools import cache
+from importlib import resources
 
 import numpy as np
 
 from ..._base.arrays import Array
 from ..._base.errors import InputError, warn
-from .reading import planck_cl
 from .spectrum_tables import negative_share
 
 _PLATEAU = 20  # multipoles, over which the CMB's shape hardly depends on the cosmology
+_SHAPE_ERROR = {"TT": 0.1, "EE": 0.25, "TE": 0.1}  # in the logarithm; EE follows reionisation
 _OFTEN = 0.1
 _OTHER_ORDERS: dict[int, dict[str, tuple[str, ...]]] = {
     4: {"synfast": ("TT", "TE", "EE", "BB"), "CLASS": ("TT", "EE", "TE", "BB")},
@@ -17,27 +19,38 @@ _OTHER_ORDERS: dict[int, dict[str, tuple[str, ...]]] = {
 }
 
 
-def check_start(cl: Array) -> None:
-    """Warn if a C_l has the CMB's quadrupole at index 0 or 1."""
+@cache
+def _cmb() -> dict[str, Array]:
+    """Give the bundled TT, EE and TE as C_l from l = 2, up to a constant."""
+    with (resources.files("sphmexhat") / "data" / "planck2018.txt").open() as file:
+        ell, tt, ee, _, te = np.loadtxt(file, unpack=True)
+    return {name: dl / (ell * (ell + 1)) for name, dl in (("TT", tt), ("EE", ee), ("TE", te))}
+
+
+def check_start(cl: Array, name: str = "the theory", remedy: str = "") -> None:
+    """Warn if a C_l has the shape of one of the CMB's, with the quadrupole at index 0 or 1."""
     if cl.size < _PLATEAU + 2 or not (cl[1 : _PLATEAU + 2] > 0).all():
         return
-    misfits = {
-        first: np.std(np.log(cl[2 - first :][:_PLATEAU] / planck_cl("TT")[2:][:_PLATEAU]))
-        for first in range(3 if cl[0] > 0 else 2)
-    }
-    first = min(misfits, key=misfits.__getitem__)
-    if first and misfits[first] < min(0.1, misfits[0] / 2):
-        warn(
-            f"the theory looks like the CMB's from l = {first}, but an array is taken from l = 0: "
-            f"if so, give numpy.r_[{'0, ' * first}cl]"
-        )
+    for spectrum, shape in _cmb().items():
+        misfits = {
+            first: np.std(np.log(cl[2 - first :][:_PLATEAU] / shape[:_PLATEAU]))
+            for first in range(3 if cl[0] > 0 else 2)
+        }
+        first = min(misfits, key=misfits.__getitem__)
+        if first and misfits[first] < min(_SHAPE_ERROR[spectrum], misfits[0] / 2):
+            remedy = remedy or f"give numpy.r_[{'0, ' * first}cl]"
+            warn(
+                f"{name} looks like the CMB's from l = {first}, but is taken from l = 0: if so, "
+                f"{remedy}"
+            )
+            return
 
 
 def _is_like_te(cl: Array, tt: Array) -> bool:
     """Tell whether a spectrum is to TT as the CMB's TE is, within a half at most multipoles."""
-    size = min(cl.size, planck_cl("TT").size)
-    expected = tt[2:size] * planck_cl("TE")[2:size] / planck_cl("TT")[2:size]
-    return size > 10 and np.mean(np.abs(cl[2:size] - expected) < np.abs(expected) / 2) > 0.6
+    size = min(cl.size, _cmb()["TT"].size)
+    expected = tt[2:size] * (_cmb()["TE"] / _cmb()["TT"])[: max(size - 2, 0)]
+    return size > 10 and bool(np.mean(np.abs(cl[2:size] - expected) < np.abs(expected) / 2) > 0.6)
 
 
 def disorder(spectra: Mapping[str, Array]) -> str | None:

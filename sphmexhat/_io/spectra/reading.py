@@ -10,7 +10,7 @@ import astropy.units as u
 import numpy as np
 
 from ..._base.arrays import Array, ratio
-from ..._base.errors import InputError, warn
+from ..._base.errors import InputError, silenced, warn
 from ..._base.samples import Samples, check_choice, check_number
 from ..._base.types import PathLike, UnitLike
 from ..._base.units import K_RJ, as_antenna, factor, parse_unit
@@ -19,6 +19,7 @@ from ..parts import locate
 from ..tables.columns import Columns, chosen_names, read_columns
 from .beams import read_beam as read_beam
 from .multipoles import ELL, by_multipole
+from .plausibility import check_start, disorder
 from .scalings import multiplier
 from .spectrum_tables import KNOWN, NAMES, SPECTRA, SpectrumTable
 
@@ -49,19 +50,20 @@ def _open(path: PathLike, hdu: Choice, column: Choice = None) -> tuple[SpectrumT
     return as_spectra(read_columns(path, KNOWN, hdu, axes, (*chosen, *aliases, *CAMB_SETS))), column
 
 
-def _column(rows: SpectrumTable, column: Choice, option: str) -> int:
+def _column(rows: SpectrumTable, column: Choice, option: str, is_noise: bool = False) -> int:
     table, spectrum = rows.table, str(column).upper()
     if column is not None and (spectrum not in SPECTRA or column in table.names):
         return table.index(column)
     if column is not None and spectrum != "TT":
-        found = rows.spectra()
+        found = rows.spectra([spectrum])
         return found[spectrum] if spectrum in found else table.index(column)
-    if (index := rows.temperature()) is not None:
+    if (index := rows.column_of("TT", is_noise)) is not None:
         is_doubtful = table.delimiter and table.bare[0] not in (*ELL, "", *KNOWN)
         if index != rows.others[0] and is_doubtful:  # the names may be the words of a title
             rows.announce(index, "temperature", option)
         return index
-    if rows.is_polarised(index := rows.first):
+    is_described = column is None and len(rows.others) == 1 and " " in table.names[rows.first]
+    if rows.is_polarised(index := rows.first) and not is_described:
         raise InputError(f"{table.path} has no temperature column: choose one with {option}")
     if index not in rows.named:
         rows.announce(index, "temperature", option)
@@ -115,10 +117,29 @@ def _noise(rows: SpectrumTable, index: int, kind: str) -> Samples:
     return Samples(np.pad(noise.values[first:], (first, 0), "edge"), None, noise.unit)
 
 
-def load_nl(path: PathLike, column: Choice = None, hdu: Choice = None) -> Samples:
-    """A noise spectrum N_l from l = 0, without gaps. It is a D_l only if the file says so."""
+def has_each_nl(path: PathLike) -> bool:
+    """Tell whether a table has a column named for each of TT and EE."""
+    with silenced(""):
+        rows, column = _open(path, None)
+    return column is None and {"TT", "EE"} <= set(rows.named.values())
+
+
+def load_nl(
+    path: PathLike, column: Choice = None, hdu: Choice = None, *, polarised: bool = False
+) -> Samples:
+    """Read a noise spectrum N_l from l = 0, without gaps. It is a D_l only if the file says so.
+
+    That of Q and U is `polarised`, and is the column for EE if there is one.
+    """
     rows, column = _open(path, hdu, column)
-    index = _column(rows, column, _NOISE_OPTION)
+    if polarised and column is None and (index := rows.column_of("EE", True)) is not None:
+        data = rows.table.numbers
+        if (bb := rows.columns_of("BB", True)) and not np.allclose(
+            data(index), data(bb[0]), 0.01, 0, equal_nan=True
+        ):
+            warn(f"{rows.table.path}: its EE is taken as the noise of B too, and its BB differs")
+    else:
+        index = _column(rows, column, _NOISE_OPTION, is_noise=True)
     rows = rows.from_first_finite(index)
     return _noise(rows, index, rows.kind(index, "cl"))
 
@@ -165,10 +186,12 @@ def spectra_in(
     count, ordered = _usable_rows(rows, interpolate), [n for n in SPECTRA if n in columns]
     stated = kind and _kind(kind).replace("nl", "cl")
     usual = stated or rows.kind(columns[ordered[0]], None)  # one guess, announced once
-    return {
-        name: _as_cl(rows, columns[name], stated or rows.named_kind(columns[name]) or usual, count)
-        for name in ordered
-    }
+    found: dict[str, Samples] = {}
+    for name in ordered:
+        with silenced(*[f"{rows.table.path} {x}" for x in ("looks", "has the shape") if found]):
+            own = stated or rows.named_kind(columns[name]) or usual
+            found[name] = _as_cl(rows, columns[name], own, count)
+    return found
 
 
 def load_spectra(
@@ -224,6 +247,12 @@ def read_cl(
                 f"{path} skips multipoles beyond l = {table.values.size - 1}, and is read up to "
                 "there: pass interpolate=True for the rest"
             )
+        if path != "planck":
+            check_start(table.filled(np.nan), f"{path}", "add a column of l")
+        if (name := str(column).upper()) in SPECTRA[1:3] and (
+            sign := disorder({name: table.values})
+        ):
+            warn(f"{path} is taken by its names, but {sign}: check which spectrum is which")
     if table.unit is None or not table.unit.is_equivalent((u.K**2, K_RJ**2)):
         if wanted != u.uK:
             warn(f"{path} shows no unit of temperature, so unit={unit!r} changes nothing")

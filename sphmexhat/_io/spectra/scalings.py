@@ -8,20 +8,28 @@ from ..._base.arrays import Array
 
 _STEP = r"[ *]*"
 _TERM = r"(?:\[l\(l\+1\)\]|l\(l\+1\)|\(2?l\+1\)|(?<![a-z_])l(?![a-z_(]))(?:\^\d)?"
-_OVER = r" ?/ ?\(?([24]) ?\*? ?pi\)?"
+_OVER = r" ?/ ?\(?[24] ?\*? ?pi\)?"
+_CL = r"c_?l(?:[_^]?\(?[teb]{2}\)?)?"
 _SCALING = re.compile(
-    rf"((?:{_TERM}{_STEP})+)(?:{_OVER})?\]?{_STEP}c_?l(?:[_^]?\(?[teb]{{2}}\)?)?(?:{_OVER})?"
+    rf"((?:{_TERM}{_STEP})*)({_OVER})?\]?{_STEP}{_CL}((?: ?\* ?{_TERM})*)({_OVER})?"
 )
 
 
 def other_scaling(text: str) -> str | None:
     """Find a factor of C_l other than D_l's in some text, and write it like "(l+1)/2pi"."""
-    text = re.sub(r"[$\\{}]", "", text.lower()).replace("ell", "l").replace("**", "^")
+    text = (
+        re.sub(r"[$\\{}]", "", text.lower().replace("\xa0", " "))
+        .replace("ell", "l")
+        .replace("**", "^")
+    )
     text = re.sub(r" ?\+ ?1", "+1", text.replace("\N{GREEK SMALL LETTER PI}", "pi"))
     for match in _SCALING.finditer(re.sub(r"(?<![a-z_])l ?\*? ?\(", "l(", text)):
-        terms, over = re.sub(_STEP, "", match[1]), match[2] or match[3]
+        terms = re.sub(_STEP, "", match[1] + match[3])
+        over = re.sub(r"\D", "", match[2] or match[4] or "")
         is_two_names = terms == "l" and not over and "*" not in match[0]  # as in "# l C_l"
-        if not is_two_names and not re.fullmatch(r"l?\[?l\(l\+1\)\]?", terms):
+        if re.fullmatch(r"l?\[?l\(l\+1\)\]?", terms):
+            terms = "l(l+1)" * (over == "4")
+        if terms and not is_two_names:
             return terms + (f"/{over}pi" if over else "")
     return None
 

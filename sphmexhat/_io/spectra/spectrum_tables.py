@@ -5,6 +5,7 @@ least, since it may speak of another column or of what to do next.
 """
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,11 +15,14 @@ import numpy as np
 from ..._base.arrays import Array, ratio
 from ..._base.errors import InputError, warn
 from ..._base.units import Unit, header_unit, parse_unit
-from .multipoles import Multipoles
+from .. import files
+from ..tables.headers import bare_name
+from .multipoles import ERROR, Multipoles
 from .scalings import multiplier, other_scaling
 
 SPECTRA = ("TT", "EE", "BB", "TE", "EB", "TB")
 _T_CMB = 2.7255e6  # uK
+_UNITS = (1e-6, 1e6, 1e12, _T_CMB**2)  # squared, in uK^2
 _DIP = 1e-3  # the share of an auto-spectrum that may lie below zero
 
 _HEALPIX = {
@@ -48,6 +52,14 @@ _SQUARED_KELVIN = re.compile(
 _INSTRUCTION = re.compile(r"^.*(multipl[yi]|divide|convert|to (get|obtain|plot)).*", re.I | re.M)
 _OF_LENSING = re.compile(r"^.*(\b(pp|dd)\b|phi|kappa|lensing|deflection).*", re.M)
 _KIND_OPTION = "read_cl(kind=) or --theory-kind"
+
+
+def spectrum_named(name: str) -> str | None:
+    """Give the CMB spectrum that a name stands for, alone or as a word, as in TT_lensed."""
+    if (bare := bare_name(name)) in NAMES or ERROR.search(name):
+        return NAMES.get(bare)
+    words = set(re.split(r"[\W_]+", name.upper())) & set(SPECTRA)
+    return words.pop() if len(words) == 1 else None
 
 
 def negative_share(values: Array) -> float:
@@ -85,12 +97,16 @@ class SpectrumTable(Multipoles):
         return self.table.preamble.lower()
 
     @cached_property
+    def is_unnamed(self) -> bool:
+        return not any(self.table.names[index] for index in self.others)
+
+    @cached_property
     def named(self) -> dict[int, str]:
         """The CMB spectrum of each column whose name, or PolSpice's header, shows it."""
-        if _POLSPICE in self.comments and not any(self.table.names):
+        if _POLSPICE in self.comments and self.is_unnamed:
             return dict(zip(self.others, ("TT", "EE", "BB", "TE", "TB", "EB"), strict=False))
-        bare = self.table.bare
-        return {index: NAMES[bare[index]] for index in self.others if bare[index] in NAMES}
+        found = ((index, spectrum_named(self.table.names[index])) for index in self.others)
+        return {index: spectrum for index, spectrum in found if spectrum}
 
     def is_polarised(self, index: int) -> bool:
         is_lensing = bool(LENSING.fullmatch(self.table.bare[index]))
@@ -99,21 +115,34 @@ class SpectrumTable(Multipoles):
     def is_noise(self, index: int) -> bool:
         return bool(re.match(rf"n{_L}", self.table.bare[index])) or "noise" in self.comments
 
-    def temperature(self) -> int | None:
-        """The column named TT, else one named only Dl or Cl."""
-        first = next(
-            (name for name in NAMES if NAMES[name] == "TT" and name in self.table.bare), ""
-        )
-        index = self.table.find([first] if first else UNLABELLED)
-        return index if index in self.others else None
+    def columns_of(self, spectrum: str, is_noise: bool = False) -> list[int]:
+        """List the columns named for a spectrum, from the surest.
 
-    def spectra(self) -> dict[str, int]:
-        """The column of each CMB spectrum."""
-        if not any(self.table.names) and not self.named:
+        One named only Dl or Cl counts as TT. An N_l is passed over if there are others, or with
+        `is_noise` they are.
+        """
+        bare = self.table.bare
+        found = [index for index, own in self.named.items() if own == spectrum]
+        found += [i for i in self.others if spectrum == "TT" and bare[i] in UNLABELLED]
+        found.sort(key=lambda i: (bare[i] not in NAMES, bare[i] not in UNLABELLED))
+        return [i for i in found if bare[i].startswith("n") == is_noise] or found
+
+    def column_of(self, spectrum: str, is_noise: bool = False) -> int | None:
+        """Take the first of `columns_of`, and name the others."""
+        if not (found := self.columns_of(spectrum, is_noise)):
+            return None
+        taken, *others = (self.table.names[index] for index in found)
+        self.table.find([self.table.bare[found[0]]] if taken else [])  # it refuses a repeated name
+        files.announce_part(self.table.path, "column", taken, others)
+        return found[0]
+
+    def spectra(self, wanted: Sequence[str] = SPECTRA) -> dict[str, int]:
+        """Find the column of each CMB spectrum. A choice is announced if it is `wanted`."""
+        if self.is_unnamed and not self.named:
             return self._by_values()
-        found = {spectrum: index for index, spectrum in reversed(self.named.items())}
-        if (index := self.temperature()) is not None:
-            found["TT"] = index
+        found = {name: own[0] for name in SPECTRA if (own := self.columns_of(name))}
+        for name in wanted:
+            self.column_of(name)
         by_healpy = str(self.table.header.get("CREATOR")).lower() == "healpy"
         if by_healpy and {"EB", "TB"} <= found.keys() and self._are_exchanged(found):
             warn(
@@ -165,7 +194,7 @@ class SpectrumTable(Multipoles):
 
     def _reference(self, index: int) -> int | None:
         """The column whose values show the kind and unit of this one: TT for a CMB spectrum."""
-        if not any(self.table.names):
+        if self.is_unnamed:
             is_tt = any(self._has_plateau(self._as_dl(index, kind)) for kind in ("cl", "dl"))
             return index if is_tt and index not in self.named else self.others[0]
         if not self.is_polarised(index):
@@ -212,6 +241,10 @@ class SpectrumTable(Multipoles):
     def kind(self, index: int, default: str | None) -> str:
         """Tell whether a column holds "cl", "dl" or another scaling. `default` replaces a guess."""
         table = self.table
+        if re.search("sqrt|√", table.names[index], re.I):
+            raise InputError(
+                f"column {table.label(index)} of {table.path} holds a root: save its square"
+            )
         if (named := self.named_kind(index)) not in (None, "cl", "dl"):
             warn(f"{table.path}: by its name, column {table.label(index)} is divided by {named}")
             return str(named)
@@ -283,6 +316,13 @@ class SpectrumTable(Multipoles):
                 "so it is taken in units of (2.7255 K)^2; if not, multiply it out to uK^2"
             )
             return 1.0, u.Unit(_T_CMB * u.uK) ** 2
+        is_temperature = self._has_peak(dl) and (dl[(self.ell >= 2) & (self.ell < 450)] > 0).all()
+        if is_temperature and not any(self._has_plateau(dl * x) for x in _UNITS):
+            warn(
+                f"{table.path} has the shape of the CMB's spectrum, but a D_l of "
+                f"{self._median(dl, 2, 100):.3g} below l = 100, which suits no usual unit: check "
+                "that it lacks no factor, such as 1 / 2 pi"
+            )
         if index not in self.named and (self.named or self.is_polarised(index)):
             return 1.0, None
         stated = set(map(parse_unit, _SQUARED_KELVIN.findall(_INSTRUCTION.sub("", table.preamble))))

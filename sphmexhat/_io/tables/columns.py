@@ -147,14 +147,25 @@ def from_array(path: PathLike, array: Array) -> Columns:
     return Columns(path, [""] * len(data), data, [""] * len(data))
 
 
-def _from_numpy(path: PathLike, choice: Choice, preferred: Collection[str]) -> Columns:
+def _from_numpy(
+    path: PathLike, choice: Choice, vocabulary: Vocabulary, preferred: Collection[str]
+) -> Columns:
+    """Read the flat arrays of a file, or the rows of one array with the axis that goes with it."""
     if choice is None and (names := table_arrays(path)):
         data = [files.read_numpy(path, name) for name in names]
         return Columns(path, names, data, [""] * len(names), is_arrays=True)
-    names = list(files.array_shapes(path))
+    shapes = files.array_shapes(path)
+    axis = next((name for name in shapes if vocabulary.is_axis(name) and name != choice), None)
+    names = [name for name, shape in shapes.items() if shape and name != axis]
     if choice is None and (choice := next((n for n in preferred if n in names), None)):
         files.announce_part(path, "array", choice, [name for name in names if name != choice])
-    return replace(from_array(path, files.read_numpy(path, choice)), is_arrays=True)
+    elif choice is None and len(names) == 1:
+        choice = names[0]
+    table = replace(from_array(path, files.read_numpy(path, choice)), is_arrays=True)
+    if axis is None or shapes[axis] != table.data[0].shape or any(table.names):
+        return table
+    data = [*table.data, files.read_numpy(path, axis)]
+    return replace(table, names=[*table.names, axis], data=data, units=[""] * len(data))
 
 
 def _from_fits(
@@ -234,7 +245,7 @@ def read_columns(
     if kind == "fits":
         return _from_fits(path, hdu, vocabulary, preferred)
     if kind == "numpy":
-        return _from_numpy(path, hdu, preferred)
+        return _from_numpy(path, hdu, vocabulary, preferred)
     whole = decode(path)
     for form, title, mark in _FORMATS:
         if mark.match(whole[:100_000]):

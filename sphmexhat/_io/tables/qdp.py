@@ -32,7 +32,10 @@ def data_lines(lines: list[Line], vocabulary: Vocabulary) -> tuple[list[Line], l
         if word and not vocabulary.is_axis(word[1]) and not is_value(word[1]):
             commands.append(line)
         else:
-            kept.append((number, re.sub(r"^([^#!]*[^#!\s])\s*!.*", r"\1", line)))
+            line = re.sub(r"^([^#!]*[^#!\s])\s*!.*", r"\1", line)
+            kept.append((number, line))
+    if any(re.match(r"[^#!;\t]*\d +[-+.\d]", line) for _, line in kept):  # blanks and commas mix
+        kept = [(number, re.sub(r"(?<=\S),", " ", line)) for number, line in kept]
     return kept, commands
 
 

@@ -27,8 +27,8 @@ _SUMMARIES = ("total", "totals", "sum", "mean", "average")
 _SAMPLE = 200
 # A right ascension and a declination in six cells. A sign or a decimal point shows where they part.
 _SPACED_POSITION = re.compile(
-    r"(?<!\S)(\d\d?) +(\d\d) +(\d\d\.\d*|\d\d(?=[ \t]+[+\u2212-]))"
-    r"([ \t]+[+\u2212-]?\d\d?) +(\d\d) +(\d\d(?:\.\d*)?)(?!\S)"
+    r"(?<!\S)(\d\d?) +(\d\d?) +(\d\d?\.\d*|\d\d?(?=[ \t]+[+\u2212-]))"
+    r"([ \t]+[+\u2212-]?\d\d?) +(\d\d?) +(\d\d?(?:\.\d*)?)(?!\S)"
 )
 
 
