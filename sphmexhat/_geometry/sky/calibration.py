@@ -2,8 +2,9 @@
 
 The filtered map H is not quite a stationary field under the mask, since G*(M t) / G*M differs from
 G*t near the gaps. A sky is drawn in each of a few broad ranges of l, and measured both ways. The
-ideal way has a mean that the coupling gives exactly, and the difference D scatters little. It is
-linear in the spectrum, so one calibration serves every map under the mask.
+ideal way has a mean that the coupling gives exactly, and the difference D scatters little. A closed
+form to first order in the mask's power says how D is spread within a range. It is linear in the
+spectrum, so one calibration serves every map under the mask.
 """
 
 import itertools
@@ -18,23 +19,16 @@ from ..._core.control_variate import averaged_noise
 from ..._core.noise import Noise
 from ..._core.operator import MaskedFilter
 from ..._core.realisation import even_phases
-from .coupling import Coupling
+from .coupling import Coupling, MaskCorrelations
 from .harmonics import Harmonics
 from .high_pass import Analysed, HighPass, Ladder, pseudo_spectra
 
 _WORK, _OVERHEAD = 1.1e6, 2e4  # pixels of all the draws in a range, and the overhead of one
 _MOST_DRAWS = 32
 _PRECISION = 0.04  # of an error bar, at which the draws stop early
-_RANGES = (1 / 3, 1, 2.5, 7)  # their edges, over the first multipole of the filter scale
-_UNFILTERED_RANGES = (
-    1,
-    2,
-    3,
-    4,
-    6,
-    10,
-    20,
-)  # where the mean and the dipole are all that is taken out
+# The ranges' edges, over the first multipole of the filter scale: for many draws, and for one.
+_RANGES, _FEW_RANGES = (1 / 3, 0.65, 1, 1.4, 2.5, 4), (0.65, 1.4)
+_UNFILTERED_RANGES = (1, 2, 3, 4, 7, 16)  # where only the mean and the dipole are taken out
 _LEAST_NSIDE = 16
 _SMOOTH_FROM = 40  # multipoles in a range
 
@@ -67,9 +61,18 @@ class ScaleCalibration:
         sky = self.filters[0].sky
         self.size = sky.modes.size
         self.draws = int(np.clip(_WORK / (sky.weights.size + _OVERHEAD), 1, _MOST_DRAWS))
-        starts = [2, *np.multiply(_RANGES, self.ell.start)] if scale else _UNFILTERED_RANGES
+        ratios = _RANGES if self.draws > 1 else _FEW_RANGES
+        starts = [2, *np.multiply(ratios, self.ell.start)] if scale else _UNFILTERED_RANGES
         kept = {round(start) for start in starts if 1 <= start < self.size / 1.2}
         self.edges = [*sorted(kept), self.size]
+
+    @cached_property
+    def _own_coupling(self) -> Coupling:
+        """The coupling of the masks on the pixels that the skies are drawn on."""
+        if self.averages is None:
+            return self.coupling
+        masks = MaskCorrelations([one.sky for one in self.filters], self.filters[0].ladder.size)
+        return Coupling(masks, self.coupling.edges)
 
     def _banded(self, spectra: Array) -> Array:
         """[..., sub-band and beyond], from spectra that may stop short of the map's own."""
@@ -137,7 +140,10 @@ class ScaleCalibration:
     def rows(self, a: HighPass, b: HighPass) -> Array:
         """[component, sub-band and beyond, l]: this scale's part of the calibrated windows."""
         ideal = self.coupling.rows(a, b)[self.scale]
-        rows, parts = ideal.copy(), np.arange(len(ideal))
+        first_order, parts = self.coupling.near_gaps(a, b, self.scale), np.arange(len(ideal))
+        drawn_on = (self.filters[self.passes.index(one)] for one in (a, b))
+        coarse = self._own_coupling.near_gaps(*drawn_on, scale=self.scale)
+        rows = ideal + first_order[0] + first_order[1]
         starts = np.cumsum([0] + [2 * one.parts for one in self.passes])
         i, j = (starts[self.passes.index(one)] + parts for one in (a, b))
         leak = np.sqrt(self._leak(a) * self._leak(b))
@@ -147,16 +153,16 @@ class ScaleCalibration:
             cross = spectra[i, j + b.parts] + spectra[i + a.parts, j]
             own = np.sqrt(np.abs(spectra[i[0], i[0]] * spectra[j[0], j[0]]))
             _smoothed(cross, own, ell[(ell >= self.ell.start) & (ell < self.ell.stop)])
-            # The cross term is spread over the range as the ideal window is, and D^2 as the leak.
-            for term, shape in (
-                (cross, np.abs(ideal[..., ell])),
-                (spectra[i + a.parts, j + b.parts], leak[ell]),
+            # Of what is left, the cross term is spread as the ideal window, and D^2 as the leak.
+            # Coarse pixels blunt the edges, and lose as much of D^2 in every order.
+            known = [term[..., ell] @ drawn for term in coarse]
+            square = self._banded(spectra[i + a.parts, j + b.parts]) - known[1]
+            square *= ratio(first_order[1][..., ell] @ drawn, known[1], 1).clip(1, 2)
+            for left, shape in (
+                (self._banded(cross) - known[0], np.abs(ideal[..., ell])),
+                (square, leak[ell]),
             ):
-                rows[..., ell] += ratio(self._banded(term), shape @ drawn, 0)[..., None] * shape
-        # What the coarse pixels lack leaks in through the mask, and is filtered after that.
-        means = self.coupling.means * a.ladder.taken(self.scale)
-        restored = means @ (a.restore[0] * b.restore[0])
-        rows[..., self.size :] *= ratio(means.sum(axis=1), restored, 0)[:, None]
+                rows[..., ell] += ratio(left, shape @ drawn, 0)[..., None] * shape
         return rows
 
     def noise(self, high_pass: HighPass, noise: Noise) -> Array:

@@ -115,6 +115,7 @@ class Coupling:
         self._density = masks.sky.multiplicity
         self._overlaps: Memo[Array] = Memo(10**4)
         self._rows: Memo[dict[int, Array]] = Memo(10**4)
+        self._near_gaps: Memo[tuple[Array, Array]] = Memo(10**4)
 
     def _coupled(self, weights: Array, correlation: Array, kind: Spins) -> Array:
         """[l]: the mean of a weighted sum of a pseudo-spectrum, per unit of the spectrum."""
@@ -122,33 +123,63 @@ class Coupling:
         product = nodes.profile(weights / density[: weights.size], kind) * correlation
         return nodes.beam(product, density.size, kind) * density
 
-    def rows(self, a: HighPass, b: HighPass) -> dict[int, Array]:
-        """For each filter scale, [component, sub-band and beyond, l]: its part of the windows.
-
-        The second component, for two fields of spin 2, is the leak between E and B.
+    def _summed(
+        self, a: HighPass, b: HighPass, scale: int, correlation: Array, factor: Array | float = 1.0
+    ) -> Array:
+        """[component, sub-band and beyond, l]: `_coupled`, for the multipoles of one filter scale
+        times a `factor`. The second component, for two fields of spin 2, is the leak of E into B.
         """
-        key = frozenset((self.masks.place(one.sky), one.sky.spin) for one in (a, b))
-        return self._rows.get(key, self._computed, a, b)
+        spins = sorted((a.sky.spin, b.sky.spin), reverse=True)
+        kinds = [(2, 2), (-2, 2)] if spins[1] else [(spins[0], 0)]
+        weights = (self.means * a.restore[0] * b.restore[0] * a.ladder.taken(scale))[:-1, :-1]
+        weights, rows = (
+            weights * factor,
+            np.zeros((len(kinds), len(self.means), self._density.size)),
+        )
+        for index in np.flatnonzero(weights.any(axis=1)):
+            own = weights[index, : self.edges[index + 1]]
+            rows[:, index] = [self._coupled(own, correlation, kind) for kind in kinds]
+        return np.array([rows[0] + rows[1], rows[0] - rows[1]]) / 2 if spins[1] else rows
+
+    def _key(self, a: HighPass, b: HighPass) -> frozenset[tuple[int, int]]:
+        return frozenset((self.masks.place(one.sky), one.sky.spin) for one in (a, b))
+
+    def rows(self, a: HighPass, b: HighPass) -> dict[int, Array]:
+        """For each filter scale, [component, sub-band and beyond, l]: its part of the windows."""
+        return self._rows.get(self._key(a, b), self._computed, a, b)
 
     def _computed(self, a: HighPass, b: HighPass) -> dict[int, Array]:
         places, ladder, result = [self.masks.place(one.sky) for one in (a, b)], a.ladder, {}
-        spins = sorted((a.sky.spin, b.sky.spin), reverse=True)
-        kinds = [(2, 2), (-2, 2)] if spins[1] else [(spins[0], 0)]
-        weights, correlation = self.means * a.restore[0] * b.restore[0], self.masks.between(*places)
+        correlation, spin = self.masks.between(*places), a.sky.spin
         for scale in ladder.ranges:
-            rows = np.zeros((len(kinds), len(weights), self._density.size))
-            own = (weights * ladder.taken(scale))[:-1]
-            for index in np.flatnonzero(own.any(axis=1)):
-                stop = self.edges[index + 1]
-                rows[:, index] = [self._coupled(own[index, :stop], correlation, k) for k in kinds]
-            if scale == ladder.top and spins[0] == spins[1]:
-                within = self._coupled(self._density[: ladder.size], correlation, kinds[0])
-                rows[0, -1] = self.masks.mean(*places) * self._density - within
-            rows *= (1 - a.gaussians[scale]) * (1 - b.gaussians[scale])
-            result[scale] = (
-                np.array([rows[0] + rows[1], rows[0] - rows[1]]) / 2 if spins[1] else rows
-            )
+            rows = self._summed(a, b, scale, correlation)
+            if scale == ladder.top and spin == b.sky.spin:
+                within = self._coupled(self._density[: ladder.size], correlation, (spin, spin))
+                rows[:, -1] = (self.masks.mean(*places) * self._density - within) / len(rows)
+            result[scale] = rows * (1 - a.gaussians[scale]) * (1 - b.gaussians[scale])
         return result
+
+    def near_gaps(self, a: HighPass, b: HighPass, scale: int) -> tuple[Array, Array]:
+        """What the real filter adds to the `rows` of a scale, to first order in the mask's power:
+        the cross term between the ideal filter and their difference, and the square of that.
+
+        Where the mask's multipole L takes l' to l, the difference is G_L G_l' - G_l.
+        """
+        return self._near_gaps.get((self._key(a, b), scale), self._first_order, a, b, scale)
+
+    def _first_order(self, a: HighPass, b: HighPass, scale: int) -> tuple[Array, Array]:
+        g, masks = np.sqrt(a.gaussians[scale] * b.gaussians[scale]), self.masks
+        if not scale:
+            return (np.zeros(self.rows(a, b)[scale].shape),) * 2
+        places, of_mask = [masks.place(one.sky) for one in (a, b)], masks.sky.gaussian
+        beam, spectrum = of_mask(a.ladder.sigma[scale - 1]), masks.spectra[places[0], places[1]]
+        size, own = min(beam.size, spectrum.size), g[: masks.size]
+        plain = masks.between(*places)
+        once, twice = (masks.nodes.profile(spectrum[:size] * beam[:size] ** n) for n in (1, 2))
+        cross = g * self._summed(a, b, scale, once) - self._summed(a, b, scale, plain, own)
+        square = self._summed(a, b, scale, plain, own**2) + g**2 * self._summed(a, b, scale, twice)
+        square -= 2 * g * self._summed(a, b, scale, once, own)
+        return 2 * (1 - g) * cross, square
 
     def white(self, sky: Sphere) -> Array:
         """[sub-band and beyond]: what pixel noise of N_l = 1 gives, without a mask or a filter."""
