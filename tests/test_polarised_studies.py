@@ -140,7 +140,6 @@ def test_mistakes_are_refused(skies):
         (skies[0, 0], {"spectrum": "EE"}, "give I, Q and U"),
         (skies[0], {"spectrum": "TE"}, "choose from EE, BB"),
         (skies[0, 0], {"purity": 8}, "purity is for polarisation"),
-        (skies[0], {"spectrum": "EE", "templates": [MASK]}, "templates is for a scalar"),
         (skies[0], {"estimator": est}, "along with spectrum"),
         (skies[0, 0], {"bands": 16}, "no filtered map"),
     ]:

@@ -75,6 +75,7 @@ def hemispheres(
     pol_mask: MapLike | None = None,
     convention: Literal["cosmo", "iau"] | None = None,
     purity: float = 0,
+    pure_b: bool | PolModelLike = False,
     other: StokesLike | None = None,
     noise: PolNoiseLike | None = None,
     other_noise: PolNoiseLike | None = None,
@@ -93,7 +94,7 @@ def hemispheres(
     nest: bool | None = None,
     unit: UnitLike | None = None,
     remove_dipole: bool = False,
-    templates: Sequence[MapLike] | MapLike | None = None,
+    templates: Sequence[StokesLike] | StokesLike | None = None,
     epsilon: float = 1e-3,
     iter: int = 0,
     engine: Literal["fast", "healpy"] = "fast",
@@ -113,7 +114,7 @@ def hemispheres(
     spectrum
         "EE" or "BB", to study the polarisation of (I,) Q and U. Noise, theory and the maps are
         then as in `pol_spectra`.
-    pol_mask, convention, purity
+    pol_mask, convention, purity, pure_b
         As in `pol_spectra`.
     {call}
     {sky}
@@ -153,6 +154,7 @@ def region_spectra(
     pol_mask: MapLike | None = None,
     convention: Literal["cosmo", "iau"] | None = None,
     purity: float = 0,
+    pure_b: bool | PolModelLike = False,
     other: StokesLike | None = None,
     noise: PolNoiseLike | None = None,
     other_noise: PolNoiseLike | None = None,
@@ -171,7 +173,7 @@ def region_spectra(
     nest: bool | None = None,
     unit: UnitLike | None = None,
     remove_dipole: bool = False,
-    templates: Sequence[MapLike] | MapLike | None = None,
+    templates: Sequence[StokesLike] | StokesLike | None = None,
     epsilon: float = 1e-3,
     iter: int = 0,
     engine: Literal["fast", "healpy"] = "fast",
@@ -186,7 +188,7 @@ def region_spectra(
     regions
         A map of whole-number labels, in which 0 and negative values belong to no region; or a
         dictionary (or list) whose values are masks, or discs written as (centre, radius).
-    spectrum, pol_mask, convention, purity
+    spectrum, pol_mask, convention, purity, pure_b
         As in `hemispheres`, for polarisation.
     {call}
     {sky}

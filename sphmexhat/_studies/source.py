@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from .. import masks
 from .._base.errors import InputError, silenced
 from .._base.samples import check_choice
@@ -14,8 +16,8 @@ from .._estimators.sky.scalar import SkyEstimator, load_inputs, one_off
 from .._results.spectrum import Spectrum
 
 # The options of one kind of data alone, with their defaults.
-_POLARISED = {"pol_mask": None, "convention": None, "purity": 0}
-_SCALAR = {"templates": None, "engine": "fast"}
+_POLARISED = {"pol_mask": None, "convention": None, "purity": 0, "pure_b": False}
+_SCALAR = {"engine": "fast"}
 
 
 def checked_spectrum(spectrum: Any) -> str:
@@ -24,8 +26,8 @@ def checked_spectrum(spectrum: Any) -> str:
 
 def _drop(options: dict[str, Any], defaults: dict[str, Any], remedy: str) -> None:
     for name, default in defaults.items():
-        value = options.pop(name)
-        if value is not None and (default is None or value != default):
+        value = options.pop(name, None)
+        if value is not None and not (np.isscalar(value) and value == default):
             raise InputError(f"{name} {remedy}")
 
 
