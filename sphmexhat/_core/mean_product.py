@@ -77,6 +77,7 @@ class MeanProduct(Statistic):
         return Memo(64)
 
     def noise(self, noises: Sequence[Noise]) -> NoiseMoments:
+        self.bank.survey()
         by_field = self.components.by_field
         result = NoiseMoments.zeros(len(self.components.outputs), self.k.size)
         for operator in self.bank.distinct if noises else ():
@@ -230,6 +231,7 @@ class MeanProduct(Statistic):
 
     @property
     def volume(self) -> Array:
+        self.bank.survey()
         return np.min([one.volume for one in self.bank.distinct], axis=0)
 
     @property

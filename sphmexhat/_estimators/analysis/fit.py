@@ -121,11 +121,13 @@ class _Errors:
         return self.data.replaced(given)
 
     def fiducial_at(self, point: Array) -> ErrorModel:
-        if self.family.is_template:
-            near = 2.0 ** np.round(np.log2(np.where(point == 0, 1, np.abs(point))))
-            return fiducial_of(self.statistic, self.model_at(near))
         model = self.model_at(point)
-        return rounded(self.statistic, model, _SLOPE_STEP if model.from_theory.all() else DATA_STEP)
+        if not self.family.is_template:
+            step = _SLOPE_STEP if model.from_theory.all() else DATA_STEP
+            return rounded(self.statistic, model, step)
+        if model.from_theory.all():  # at a power of two, so that similar maps share the work
+            model = self.model_at(2.0 ** np.round(np.log2(np.where(point == 0, 1, np.abs(point)))))
+        return fiducial_of(self.statistic, model)
 
     def __call__(self, point: Array) -> fitting.Spread:
         model = self.model_at(point)
