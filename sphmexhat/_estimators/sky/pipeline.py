@@ -266,7 +266,9 @@ class SkyPipeline(Pipeline):
             pair = [replace(x[-1], values=x[-1].values.real) for x in (first, second)]
             check_same_unit(pair, self.bank.geometries[-1].weights)
         pairs = [self.in_common_unit(a, b) for a, b in zip(first, second, strict=True)]
-        return [pair[i] for i in range(2) for pair in pairs]
+        # Both are then in the frame that either states, which their noise must be in too.
+        frame = first[-1].frame or second[-1].frame
+        return [replace(cast(SkyMap, pair[i]), frame=frame) for i in range(2) for pair in pairs]
 
     def describe_data(self, samples: Sequence[Samples], noises: Sequence[Noise]) -> dict[str, Any]:
         signs = dict.fromkeys(one.sign for one in samples if isinstance(one, PolMap))
