@@ -8,18 +8,19 @@ import pytest
 from scipy import stats
 
 import sphmexhat as smh
+from sphmexhat._estimators.sky.pipeline import SkyPipeline
 
 DOCS = Path(__file__).parents[1] / "docs"
 
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
-    """Runs a page's script in a scratch folder, and gives its variables."""
+    """Runs one of a page's scripts in a scratch folder, and gives its variables."""
     monkeypatch.chdir(tmp_path)
 
-    def run(page):
-        (script,) = re.findall(r"```python\n(.*?)```", (DOCS / page).read_text("utf-8"), re.S)
-        exec(script, names := {})
+    def run(page, place=0):
+        scripts = re.findall(r"```python\n(.*?)```", (DOCS / page).read_text("utf-8"), re.S)
+        exec(scripts[place], names := {})
         return names
 
     return run
@@ -39,3 +40,11 @@ def test_comparing_with_anafast(run):
     assert masked.anafast[-1] > masked.cl[-1] + masked.error[-1]
     assert (abs(bands.cl - bands.theory) < 4 * bands.error)[bands.reliable].all()
     assert Path("anafast.png").stat().st_size and Path("bands.png").stat().st_size
+
+
+def test_comparing_six_spectra_with_anafast(run, monkeypatch):
+    monkeypatch.setattr(SkyPipeline, "tests_errors", False)  # which would be most of the work
+    np.random.seed(0)  # noqa: NPY002 (healpy draws from the global generator)
+    bb = run("anafast.md", 1)["pol"]["BB"]
+    assert (bb.anafast > 2 * bb.windows @ smh.planck_cl("BB")[:48]).all()
+    assert (bb.anafast > bb.cl)[bb.reliable].all() and Path("six.png").stat().st_size

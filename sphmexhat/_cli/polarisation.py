@@ -8,15 +8,13 @@ from .._estimators.sky.noise import holds_each_variance
 from .._estimators.sky.polarised import PolEstimator, pol_one_off
 from .._io.maps.stokes import Stokes, read_stokes
 from .._io.spectra import load_spectra
+from .._studies.anafast import polarised_with_anafast
 from . import many
 from .shared import fitted, only_with
 from .sky_files import given_noise, read_flagged
 
 _NOISES = ("pol_noise", "pol_noise_cl", "cross_pol_noise", "cross_pol_noise_cl")
-_SCALAR_ONLY = (
-    *("cross_nside", "beam_column", "theory_column", "theory_observed"),
-    *("anafast", "anafast_cl"),
-)
+_SCALAR_ONLY = ("cross_nside", "beam_column", "theory_column", "theory_observed")
 
 
 def check_flags(args: Namespace) -> None:
@@ -94,8 +92,11 @@ def spectra(args: Namespace, options: dict[str, Any]) -> list[Any]:
     stokes, mask, options = inputs(args, options | {"exact_errors": args.exact_errors})
     if names is not None:
         return many.polarised_spectra(args, names, stokes, mask, options)
-    estimator, stokes, call = pol_one_off(stokes, mask, options)
-    result = estimator(stokes, **call)  # type: ignore[arg-type]
+    if args.anafast or args.anafast_cl:
+        estimator, result = polarised_with_anafast(stokes, mask, options, args.anafast_cl)
+    else:
+        estimator, stokes, call = pol_one_off(stokes, mask, options)
+        result = estimator(stokes, **call)  # type: ignore[arg-type]
     return [result, *fitted(args, estimator, result, options["theory"])]
 
 

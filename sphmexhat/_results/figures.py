@@ -53,12 +53,18 @@ def _curve(cl: Any, points: Points) -> tuple[Array, Array] | None:
     return ell, ell * (ell + 1) * np.array(cl, float)[ell] / (2 * np.pi)
 
 
+def _recorded_cl(meta: Mapping[str, Any], key: str) -> Any:
+    """A curve that `compare_anafast` recorded, for one map or for this one of several spectra."""
+    return meta.get(key) or meta.get(f"{key}s", {}).get(meta.get("spectrum"))
+
+
 def _raw_anafast(meta: Mapping[str, Any]) -> Array | None:
     """[l]: without the beam, and NaN where too little is left by that."""
-    if (cl := meta.get("anafast_cl")) is None:
+    if (cl := _recorded_cl(meta, "anafast_cl")) is None:
         return None
-    first, second = beams.transfer(meta)
-    beam = (first * (second if meta["cross"] else first))[: len(cl)]
+    letters = enumerate(meta.get("spectrum", "TT"))
+    first, second = (beams.transfer(meta, x != "T")[i * meta["cross"]] for i, x in letters)
+    beam = (first * second)[: len(cl)]
     return ratio(np.array(cl, float), beam * (beam > LEAST_BEAM * beam.max()))
 
 
@@ -90,8 +96,8 @@ def chart_of(spectra: Mapping[str, Any], theory: Array | None, cl: Array | None 
     if first.anafast is not None:
         label = "filtered anafast / f_sky"
         series.append(_points(label, first, first.anafast, np.zeros(len(first)), theory))
-    if cl is None and theory is first.theory:
-        cl = first.meta.get("theory_cl")
+    if cl is None and theory is not None and np.array_equal(theory, first.theory):
+        cl = _recorded_cl(first.meta, "theory_cl")
     xlabel = scale_label(first.meta, first.sigma)
     return Chart(
         series,
