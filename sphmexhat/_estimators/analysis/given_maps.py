@@ -13,7 +13,8 @@ import numpy as np
 
 from ..._base.arrays import digest
 from ..._base.errors import InputError, MissingFileError, warn
-from ..._base.paths import resolved
+from ..._base.frames import common_frame
+from ..._base.paths import names_a_file, resolved, split_parts
 from ..._base.samples import Samples, as_samples, either, is_path
 from ..._base.types import MapsLike, PathLike
 from ..._base.units import Unit
@@ -35,7 +36,7 @@ class Given:
     """It changes when a file does, so that a checkpoint never stands in for other data."""
 
     def load(self, pipeline: Pipeline, unit: Unit | None, read: Reader | None) -> list[Samples]:
-        """Its fields. They are converted to `unit`, or taken to be in it, if that is given."""
+        """Read its fields. They are converted to `unit`, or taken to be in it, if that is given."""
         total: list[Samples] = []
         for part in self.parts:
             data = read(part) if read is not None and is_path(part) else part
@@ -47,14 +48,19 @@ class Given:
         return f"{self.name}: {error}"
 
 
+def frame_of(field: Samples) -> str | None:
+    return getattr(field, "frame", None)
+
+
 def _sum(a: Samples, b: Samples) -> Samples:
+    common_frame({"the signal": frame_of(a), "the noise": frame_of(b)})
     b = b.to(a.unit, "the noise")
     values = np.add(a.filled(0), b.filled(0), dtype=np.result_type(a.values, b.values, float))
     return replace(a, values=values, gaps=either(a.gaps, b.gaps), unit=b.unit)
 
 
 def is_pattern(item: Any) -> bool:
-    return is_path(item) and glob.has_magic(os.fspath(item)) and not resolved(item).exists()
+    return is_path(item) and glob.has_magic(os.fspath(item)) and not names_a_file(item)
 
 
 def _in_counting_order(path: str) -> list[Any]:
@@ -63,9 +69,10 @@ def _in_counting_order(path: str) -> list[Any]:
 
 
 def _file(path: PathLike) -> Given:
-    target = resolved(path)
+    file, parts = split_parts(path)
+    target = f"{resolved(file)}{''.join(f'[{part}]' for part in parts)}"
     try:
-        state = target.stat()
+        state = resolved(file).stat()
     except OSError as error:
         raise MissingFileError(f"cannot read {path}: {error.strerror}; check its name") from None
     identity = os.fsencode(f"{target} {state.st_size} {state.st_mtime_ns}")
@@ -73,7 +80,7 @@ def _file(path: PathLike) -> Given:
 
 
 def _array(values: Any, name: str) -> str:
-    """Its fingerprint."""
+    """Fingerprint an array."""
     samples = as_samples(values, name)
     return f"{digest(samples.values, samples.gaps)}{samples.unit or ''}"
 

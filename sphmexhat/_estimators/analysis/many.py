@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._base.arrays import Array
 from ..._base.errors import InputError
+from ..._base.frames import common_frame
 from ..._base.samples import Samples
 from ..._base.types import MapsLike, ModelLike, NoiseLike, PathLike
 from ..._base.units import Unit
@@ -16,7 +17,7 @@ from ..._results.spectrum import Spectrum
 from ..._runs.parallel import MOST_FAILURES_AT_FIRST, Run
 from ..._runs.workers import Outcome
 from ..pipeline import Pipeline
-from .given_maps import Given, Reader, listed, report
+from .given_maps import Given, Reader, frame_of, listed, report
 from .measure import measure
 
 
@@ -30,6 +31,8 @@ class _Measure:
 
     pipeline: Pipeline
     unit: Unit | None
+    frame: str | None
+    """The first map's. A mask cannot suit maps in two frames."""
     read: Reader | None
     call: dict[str, Any]
     recorded: dict[str, Any]
@@ -42,6 +45,8 @@ class _Measure:
     def __call__(self, given: Given) -> Outcome:
         try:
             samples = given.load(self.pipeline, self.unit, self.read)
+            if not self.pipeline.bank.diagonal:
+                common_frame({"it": frame_of(samples[0]), "the first map": self.frame})
             if self.unit is None and samples[0].unit is not None:
                 raise InputError(
                     f"it is in {samples[0].unit}, and the first map has no unit: state that with "
@@ -86,18 +91,15 @@ def measure_many(
     distinct = {one.fingerprint: one for one in given}
     run = Run(len(distinct), 0, executor, worker_threads, checkpoint, pipeline.progress)
     leader, samples = _first_readable(pipeline, given, read)
-    unit = samples[0].unit
+    unit, frame = samples[0].unit, frame_of(samples[0])
     flags = {"debias": bool(debias), "exact_errors": bool(exact_errors)}
     call: dict[str, Any] = {"noise": noise, "theory": theory, **flags}
     first = measure(pipeline, samples, **call)
-    model = (
-        None
-        if theory is None
-        else pipeline.theory(theory, pipeline.model_units([unit])).values.ravel()
-    )
+    units = pipeline.model_units([unit])
+    model = None if theory is None else pipeline.theory(theory, units).values.ravel()
     noises = [one.digest for one in pipeline.noises(noise, None, samples)]
     del samples
-    job = _Measure(pipeline, unit, read, call, {"noise": noises, "theory": model, **flags})
+    job = _Measure(pipeline, unit, frame, read, call, {"noise": noises, "theory": model, **flags})
     outcomes = run.over(job, distinct, {leader.fingerprint: _row(first)})
     found = [outcomes[one.fingerprint] for one in given]
     failures = {
