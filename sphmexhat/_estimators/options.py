@@ -32,7 +32,8 @@ exact_errors
     "again": """
 noise, other_noise
     What the spectrum was measured with. Only a result that was read from a file needs it, and
-    only if it is a map of variances.
+    only for more than 16384 variances, which a file does not keep; a warning then asks for it.
+    For magnitudes or fractional-rms, it is the variance of the fluxes as they were converted.
 """,
     "sky": """
 nside

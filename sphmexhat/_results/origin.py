@@ -18,6 +18,8 @@ Blocks = dict[Any, Array]
 """One spectrum's windows [row, l], by the label of each true spectrum. Its own comes first."""
 
 _ARRAYS = ("scales", "noise", "from_theory", "levels", "leak", "expected", "masked_spectra")
+_OF_A_NOISE = ("variance", "spectrum", "typical", "imbalance")
+_MOST_SAVED_VARIANCES = 2**14  # of a field: a light curve's error bars, but no large map
 
 
 class _Modelled(Protocol):
@@ -53,7 +55,7 @@ class Origin:
     scales: Array
     """The estimator's scales that each of them has."""
     data: ErrorModel
-    """The data's own power and smooth spectra, and their noise. A file keeps no map of noise."""
+    """The data's own power and smooth spectra, and their noise, if a file could keep it."""
     noise: Array
     """[output, scale]: the power of that noise."""
     from_theory: Array
@@ -143,12 +145,9 @@ def packed(origin: Origin) -> dict[str, Any]:
     arrays |= {f"gaps_{i}": gaps for i, gaps in enumerate(origin.gaps)}
     if origin.correction is not None:
         arrays |= vars(origin.correction)
-    if all(noise.variance.size == 1 for noise in data.noises):
+    if all(noise.variance.size <= _MOST_SAVED_VARIANCES for noise in data.noises):
         for i, noise in enumerate(data.noises):
-            arrays |= {
-                f"{name}_{i}": getattr(noise, name)
-                for name in ("variance", "spectrum", "imbalance")
-            }
+            arrays |= {f"{name}_{i}": getattr(noise, name) for name in _OF_A_NOISE}
     file = io.BytesIO()
     np.savez_compressed(file, **{name: x for name, x in arrays.items() if x is not None})
     units = [None if unit is None else str(unit) for unit in (origin.power_unit, *origin.units)]
@@ -166,9 +165,7 @@ def unpacked(record: Mapping[str, Any]) -> Origin:
     """The inverse of `packed`."""
     arrays = dict(np.load(io.BytesIO(base64.b64decode(record["arrays"])), allow_pickle=False))
     noises = tuple(
-        Noise(
-            arrays[f"variance_{i}"], arrays.get(f"spectrum_{i}"), None, arrays.get(f"imbalance_{i}")
-        )
+        Noise(*(arrays.get(f"{name}_{i}") for name in _OF_A_NOISE))  # type: ignore[arg-type]
         for i in range(sum(name.startswith("variance_") for name in arrays))
     )
     unit, *units = (None if name is None else parse_unit(name) or NONE for name in record["units"])

@@ -32,7 +32,7 @@ class Recalled(NamedTuple):
         pairs, origin = self.pipeline.components.pairs, self.origin
         split = values.reshape(len(pairs), -1, *values.shape[1:])
         members = origin.members or [[pair] for pair in origin.pairs]
-        means = (split[[pairs.index(pair) for pair in own]].mean(axis=0) for own in members)
+        means = (split[[pairs.index(pair) for pair in group]].mean(axis=0) for group in members)
         return np.concatenate([mean[origin.scales] for mean in means])
 
 
@@ -48,9 +48,9 @@ def _that_measured(pipeline: Pipeline, spectrum: Spectrum, origin: Origin) -> Pi
     elif edges is not None and meta["bands"] != edges[scales[0] : scales[-1] + 2]:
         differing.append("bands")
     if not differing:
-        found = pipeline.with_gaps(origin.gaps).crossed(meta["cross"])
-        if found.meta["mask_digest"] == meta["mask_digest"]:
-            return found
+        narrowed = pipeline.with_gaps(origin.gaps).crossed(meta["cross"])
+        if narrowed.meta["mask_digest"] == meta["mask_digest"]:
+            return narrowed
     raise InputError(
         f"the spectrum was measured with other {', '.join(differing) or 'gaps'}: use the "
         "estimator that made it, with the data's own gaps included in its mask"
@@ -65,33 +65,36 @@ def _even_noises(statistic: Statistic, power: Array) -> tuple[Noise, ...]:
     return tuple(Noise(levels[own[:1]]) for own in by_field)
 
 
-def _noises(
-    pipeline: Pipeline, origin: Origin, noise: Any, other_noise: Any, needed: bool
+def _given_again(
+    pipeline: Pipeline, origin: Origin, noise: Any, other_noise: Any
 ) -> tuple[Noise, ...]:
-    """The noise that the map was measured with: as the result has it, or as it is given again."""
-    statistic, recorded = pipeline.statistic, origin.noise
+    """The noise that a user gives along with a result. It must add the power that was recorded."""
     root = None if origin.power_unit is None else (origin.power_unit / pipeline.volume_unit) ** 0.5
-    known = origin.units or [root if unit is None else unit for unit in pipeline.units]
-    units = [Samples(np.empty(0), None, unit) for unit in known]
-    if given := pipeline.noises(noise, other_noise, units):
-        power = autos(statistic.noise_power(given))
-        if not (origin.noise_is_unknown or np.allclose(power, recorded, _OTHER_NOISE, 0, True)):
-            raise InputError(
-                "noise= is not the noise that the spectrum was measured with: give that, or "
-                "measure the map again with this one"
+    units = origin.units or [root if unit is None else unit for unit in pipeline.units]
+    given = pipeline.noises(noise, other_noise, [Samples(np.empty(0), None, x) for x in units])
+    if given and not origin.noise_is_unknown:
+        power = autos(pipeline.statistic.noise_power(given))
+        if not np.allclose(power, origin.noise, _OTHER_NOISE, 0, equal_nan=True):
+            remedy = (
+                "leave it out, as the result holds its own"
+                if origin.data.noises
+                else ("give that, or measure the data again with this one")
             )
-        return tuple(given)
-    if origin.data.noises or not (needed and (recorded.any() or origin.noise_is_unknown)):
-        return origin.data.noises
-    if (
-        origin.noise_is_unknown
-        or (recorded > _NEGLIGIBLE_NOISE * np.abs(autos(origin.data.power))).any()
-    ):
+            raise InputError(
+                f"noise= is not the noise that the spectrum was measured with: {remedy}"
+            )
+    return tuple(given)
+
+
+def _guessed_noises(statistic: Statistic, origin: Origin) -> tuple[Noise, ...]:
+    """What stands for a noise that a file did not keep, with a warning if that matters."""
+    matters = origin.noise > _NEGLIGIBLE_NOISE * np.abs(autos(origin.data.power))
+    if origin.noise_is_unknown or matters.any():
         warn(
             "the result's file does not hold the noise that it was measured with, so the errors "
             "take it to be even and white, and may be far off: give it again as noise="
         )
-    return _even_noises(statistic, recorded) if recorded.any() else ()
+    return _even_noises(statistic, origin.noise) if origin.noise.any() else ()
 
 
 def recall(
@@ -105,7 +108,10 @@ def recall(
     origin = origin_of(spectrum)
     pipeline = _that_measured(pipeline, spectrum, origin)
     statistic = pipeline.statistic
-    data = replace(origin.data, noises=_noises(pipeline, origin, noise, other_noise, needs_noise))
+    given = _given_again(pipeline, origin, noise, other_noise)
+    if not (noises := origin.data.noises or given) and needs_noise:
+        noises = _guessed_noises(statistic, origin)
+    data = replace(origin.data, noises=noises)
     if origin.noise_is_unknown:  # the noise of two maps was then left in their own power
         data = replace(data, power=data.power - statistic.noise_power(data.noises))
     if not data.spectra.size:
