@@ -9,6 +9,7 @@ from hypothesis import settings
 
 import sphmexhat as smh
 from sphmexhat._cli import main
+from sphmexhat._estimators.sky.pipeline import SkyPipeline
 from tests.reference import synfast
 
 matplotlib.use("Agg")
@@ -52,6 +53,12 @@ def mask():
 @pytest.fixture
 def rng():
     return np.random.default_rng(2012)
+
+
+@pytest.fixture
+def quick_errors(monkeypatch):
+    """For a test that is not about errors: on the sky, the quick ones are given unchecked."""
+    monkeypatch.setattr(SkyPipeline, "tests_errors", False)
 
 
 @pytest.fixture

@@ -12,6 +12,8 @@ from .profiles import Spins, meridian
 from .rings import Rings, summed_power
 from .sphere import Sphere
 
+_FAINTEST = 1e-4  # G_l, below which the filter is as good as ideal to first order
+
 Masks = tuple[int, ...]
 """The product of one or two of the distinct masks, by their places."""
 
@@ -171,14 +173,20 @@ class Coupling:
         g, masks = np.sqrt(a.gaussians[scale] * b.gaussians[scale]), self.masks
         if not scale:
             return (np.zeros(self.rows(a, b)[scale].shape),) * 2
-        places, of_mask = [masks.place(one.sky) for one in (a, b)], masks.sky.gaussian
-        beam, spectrum = of_mask(a.ladder.sigma[scale - 1]), masks.spectra[places[0], places[1]]
+        places = masks.place(a.sky), masks.place(b.sky)
+        beam, spectrum = masks.sky.gaussian(a.ladder.sigma[scale - 1]), masks.spectra[places]
         size, own = min(beam.size, spectrum.size), g[: masks.size]
-        plain = masks.between(*places)
-        once, twice = (masks.nodes.profile(spectrum[:size] * beam[:size] ** n) for n in (1, 2))
-        cross = g * self._summed(a, b, scale, once) - self._summed(a, b, scale, plain, own)
-        square = self._summed(a, b, scale, plain, own**2) + g**2 * self._summed(a, b, scale, twice)
-        square -= 2 * g * self._summed(a, b, scale, once, own)
+        correlations = [masks.between(*places)]
+        correlations += [masks.nodes.profile(spectrum[:size] * beam[:size] ** n) for n in (1, 2)]
+
+        def term(of_mask: int, of_row: int) -> Array:
+            """The coupling, with these powers of G_L and of G_l."""
+            return self._summed(a, b, scale, correlations[of_mask], own**of_row * (own > _FAINTEST))
+
+        cross, square = (
+            g * term(1, 0) - term(0, 1),
+            g**2 * term(2, 0) - 2 * g * term(1, 1) + term(0, 2),
+        )
         return 2 * (1 - g) * cross, square
 
     def white(self, sky: Sphere) -> Array:

@@ -17,9 +17,10 @@ from ..._base.errors import InputError
 from .harmonics import multipoles
 from .sphere import Sphere
 
-_TOLERANCE = 1e-3  # of the residual, over that of no fit at all
+# Of the residual, over that of no fit at all. A map is mostly E; what the adjoint gets is only B.
+_TOLERANCE, _ADJOINT_TOLERANCE = 1e-3, 1e-2
 _MOST_STEPS = 500
-_LEAST_RATIO = 0.03  # of EE to B, below which E is not worth fitting
+_LEAST_RATIO = 0.5  # of EE to B, below which E is not worth fitting
 
 
 class Purifier:
@@ -36,17 +37,19 @@ class Purifier:
         self._up, self._down = (root / twice).astype("f4"), (root * twice).astype("f4")
         typical = dot(sky.weights, sky.weights) / dot(sky.weights)
         self._preconditioner = (1 / (1 + ratio * typical)).astype("f4")
+        self._layout = {"lmax": self.size - 1, "mode": "GRAD_ONLY"}
+        self._layout["theta_interpol"] = len(sky.rings.theta) > 2 * self.size  # then it is quicker
 
     def _synthesis(self, x: Array) -> Array:
         alm, sky = (x * self._up)[None], self.sky
-        return sky.rings.transform(alm, 2, sky.free_threads, lmax=self.size - 1, mode="GRAD_ONLY")
+        return sky.rings.transform(alm, 2, sky.free_threads, **self._layout)
 
     def _transpose(self, field: Array) -> Array:
         alm, sky = np.zeros((1, self._up.size), "c8"), self.sky
-        sky.rings.transpose(field, alm, 2, sky.free_threads, lmax=self.size - 1, mode="GRAD_ONLY")
+        sky.rings.transpose(field, alm, 2, sky.free_threads, **self._layout)
         return alm[0] * self._down
 
-    def _fitted(self, weighted: Array) -> Array:
+    def _fitted(self, weighted: Array, tolerance: float) -> Array:
         """The E-only sky that best fits M P, by conjugate gradients in S^(-1/2) e."""
         if not (peak := float(np.abs(weighted).max())):
             return weighted
@@ -54,7 +57,7 @@ class Purifier:
         fitted, direction = np.zeros(weighted.size, "c8"), residual * self._preconditioner
         size = first = inner(residual, direction)
         for _ in range(_MOST_STEPS):
-            if size <= _TOLERANCE**2 * first:
+            if size <= tolerance**2 * first:
                 return fitted.astype(weighted.dtype) * peak
             field = self._synthesis(direction)
             image = direction + self._transpose(field * self.weights)
@@ -72,8 +75,8 @@ class Purifier:
 
     def __call__(self, weighted: Array) -> Array:
         """F P, from M P."""
-        return weighted - self._fitted(weighted) * self.sky.weights
+        return weighted - self._fitted(weighted, _TOLERANCE) * self.sky.weights
 
     def adjoint(self, field: Array) -> Array:
         """The transpose of the call."""
-        return field - self._fitted(field * self.sky.weights)
+        return field - self._fitted(field * self.sky.weights, _ADJOINT_TOLERANCE)

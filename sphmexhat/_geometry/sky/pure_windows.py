@@ -17,7 +17,9 @@ from ..._core.noise import Noise
 from .high_pass import Analysed, HighPass
 from .rings import filtered
 
-_PROBES, _PROBES_OF_FILLING = 8, 2  # for a sub-band of the bands, and for one that fills the rest
+# A probe scatters by the modes that the fit of E takes. So a sub-band gets this many probes, times
+# the modes that are taken over those that are left; and one that only fills the rest gets fewer.
+_PROBES, _PROBES_OF_FILLING, _MOST_PROBES = 26, 4, 16
 PURE = 2
 """The channel."""
 
@@ -57,15 +59,15 @@ class PureWindows:
         for index in steps:
             self._probe(index, means[index], _PROBES if wanted[index] else _PROBES_OF_FILLING)
 
-    def _probe(self, index: int, means: Array, count: int) -> None:
+    def _probe(self, index: int, means: Array, effort: int) -> None:
         size = 1 + np.flatnonzero(means)[-1]
         root = np.sqrt(means[:size] / means.sum() / (2 * np.arange(size) + 1))
         rows: dict[Any, Any] = defaultdict(float)
         white: dict[Any, float] = defaultdict(float)
         squares: dict[HighPass, Any] = defaultdict(float)
         fell: dict[HighPass, float] = defaultdict(float)
-        sky = self._pure[0][0].sky
-        for probe in range(count):
+        sky, whole, left = self._pure[0][0].sky, 0.0, 0.0
+        for probe in range(_MOST_PROBES):
             rng = np.random.default_rng([7, index, probe])
             alm = filtered(_phases(size, rng, np.result_type(sky.weights, np.complex64)), root)
             maps = {key: _pulled_back(*key, alm) for key in self._channels}
@@ -77,8 +79,12 @@ class PureWindows:
             for key in self._pure:
                 own, y = key[0].sky, maps[key]
                 squares[key[0]] += np.array([y.real**2, y.imag**2], "f4")
-                plain = own.analyse_adjoint(np.stack([0 * alm, alm])) * own.weights
+                wave = own.analyse_adjoint(np.stack([0 * alm, alm]))
+                plain = wave * own.weights
                 fell[key[0]] += inner(plain, plain) / (own.pixel_area * own.mean_square_weight)
+                whole, left = whole + inner(wave, plain), left + inner(wave, y)
+            if (probe + 1) * left >= effort * (whole - left):
+                break
         # Most of a probe's scatter is in its share on the kept pixels, whose mean is known.
         for a, b in itertools.product(self._pure, self._channels):
             factor = means.sum() / np.sqrt(fell[a[0]] * fell.get(b[0], fell[a[0]]))
