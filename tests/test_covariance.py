@@ -185,15 +185,23 @@ def test_leaks_that_spoil_a_plain_result_are_announced(cl, rng):
     time = np.sort(rng.choice(4000, 300, replace=False)) / 4
     with pytest.warns(smh.SphmexhatWarning, match="edges leak"):
         smh.series_spectrum(time, sampled_curve(time, lambda k: 1 / k, rng, 0.25))
-    with pytest.warns(smh.SphmexhatWarning, match="likely too large.*exact_errors"):
-        sparse = smh.SkyEstimator(rng.random(12288) < 0.3, sigma="15deg")
-        quick = sparse(smh.simulate_sky(cl, 32), theory=cl).error
-    assert quick > 1.3 * np.sqrt(sparse.covariance(cl))
     # These are as good as their errors say, and must stay quiet.
     smh.sky_spectrum(smh.simulate_sky(cl, 64), smooth_edge)
     smh.grid_spectrum(gaussian_field((512, 512), lambda k: k**-2, rng)[:200, :200])
     even = np.arange(1000.0)
     smh.series_spectrum(even, sampled_curve(even, lambda k: k**-2, rng, 1))
+
+
+def test_quick_errors_that_fail_are_replaced_or_announced(cl, rng, monkeypatch):
+    """Counting modes gives errors that are over 30% too large under this mask."""
+    mask, sky = rng.random(12288) < 0.3, smh.simulate_sky(cl, 32)
+    est = smh.SkyEstimator(mask, sigma="15deg")
+    exact = np.sqrt(est.covariance(cl))[0]
+    assert_allclose(est(sky, theory=cl).error, exact, rtol=0.15)
+    monkeypatch.setattr("sphmexhat._estimators.analysis.covariance._ALWAYS_TESTED", 0)
+    with pytest.warns(smh.SphmexhatWarning, match="times too large.*exact_errors"):
+        assert est(sky, theory=cl).error > 1.3 * exact
+    assert_allclose(est(sky, theory=cl, exact_errors=True).error, exact, rtol=0.05)
 
 
 def test_a_prediction_from_rough_windows_is_announced(monkeypatch):

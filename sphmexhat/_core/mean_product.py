@@ -224,9 +224,10 @@ class MeanProduct(Statistic):
         noise = self.noise(model.noises)
         level = np.abs(autos(model.power * self.norm)) + noise.mean + noise.shift
         share = ratio(autos(noise.spread), level**2, 0)
-        share += [
-            [bool(self.bank.filters[o.field].geometry.templates)] for o in self.components.outputs
-        ]
+        for own, output in zip(share, self.components.outputs, strict=True):
+            operator = self.bank.filters[output.field]
+            own += operator.share_of_gaps(self.usable(output.field, output.field))
+            own += bool(operator.geometry.templates)
         return self.flat(np.maximum(share[:, None], share))
 
     @property

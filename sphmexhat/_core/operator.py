@@ -166,6 +166,13 @@ class MaskedFilter:
             self.factors(int(scale))
         return self.geometry.volume * self._evenness
 
+    def share_of_gaps(self, scales: Array) -> float:
+        """How much of a typical filter the gaps take up, at some surveyed scales [scale]."""
+        if not scales.any() or (density := float(np.median(self.density[scales]))) == 1:
+            return 0.0
+        weights = self.geometry.weights
+        return max(1 - density * dot(weights) / dot(weights, weights), 0)
+
     def forgo_shortcut(self, scale: int) -> None:
         """From now on, evaluate this scale on the samples."""
         with self._locks[scale]:

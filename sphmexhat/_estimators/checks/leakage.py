@@ -4,10 +4,9 @@ from typing import cast
 
 import numpy as np
 
-from ..._base.arrays import Array, dot
+from ..._base.arrays import Array
 from ..._base.errors import warn
 from ..._core.components import Pair
-from ..._core.operator import MaskedFilter
 from ..._core.porosity import edge_leak, rough_bias
 from ..._core.statistic import Measurement, Statistic
 from ..._results.spectrum import Spectrum, origin_of, part_of
@@ -15,16 +14,7 @@ from ..pipeline import Pipeline
 
 _REMEDY = "remove the bias with debias (--debias), or compare with expected() in place of theory()"
 _LEAST_LEAK = 0.04  # of the power: the estimate is too rough to warn of less
-_LEAST_DENSITY = 0.5
-
-
-def _mostly_gaps(operator: MaskedFilter, reliable: Array) -> bool:
-    """Whether at most scales a sample has far fewer neighbours than counting modes takes it to."""
-    if not reliable.any() or np.median(operator.density[reliable]) >= _LEAST_DENSITY:
-        return False
-    weights = operator.geometry.weights
-    typical = dot(weights, weights) / dot(weights)
-    return bool(np.median(operator.density[reliable]) < _LEAST_DENSITY * typical)
+_MOST_GAPS = 0.5
 
 
 def rough_leak(statistic: Statistic, field: int = -1) -> Array:
@@ -72,7 +62,7 @@ def _warn_of_scalar(pipeline: Pipeline, found: Measurement, pair: Pair, rows: Sp
             "the gaps and edges leak power from other scales, by more than the error bars at about "
             f"{leaking.sum()} of {leaking.size} scales{also}: " + _REMEDY
         )
-    elif not is_tested and _mostly_gaps(operator, reliable):
+    elif not is_tested and operator.share_of_gaps(reliable) > _MOST_GAPS:
         warn(
             "the gaps and edges take up most of each filter, so the quick errors are likely too "
             "large: ask for exact_errors=True (--exact-errors), or debias"
