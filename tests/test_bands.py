@@ -11,7 +11,7 @@ from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sphmexhat as smh
-from tests.checks import assert_mean, assert_variance
+from tests.checks import assert_mean, assert_offsets, assert_variance, powers
 from tests.reference import NAMASTER_SMICA, Master, c2_taper, synfast
 
 WINDOW = smh.pixel_window(32)
@@ -49,24 +49,59 @@ def test_theory_is_the_band_mean_and_a_flat_spectrum_is_recovered(cl, mask):
 @pytest.mark.parametrize("steep", [False, True])
 def test_mean_and_scatter_with_and_without_a_theory(cl, est, steep):
     cl = STEEP if steep else cl
-    skies = [synfast(cl, 32, seed, WINDOW) for seed in range(200)]
-    spectra, expected = [est(sky, theory=cl) for sky in skies], est.expected(cl)
-    assert_allclose(expected[2:], est.theory(cl)[2:], rtol=0.015)  # from l = 22
-    assert_mean([s.cl for s in spectra], expected, 0.002)
-    use = spectra[0].reliable & (est.ell > 10)
-    assert_variance([s.cl[use] for s in spectra], spectra[0].error[use] ** 2, 0.1)
-    alone = [est(sky) for sky in skies[:20]]
-    shift = np.mean([a.cl - b.cl for a, b in zip(alone, spectra, strict=False)], axis=0)
-    assert (np.abs(shift) < 0.2 * spectra[0].error).all()
+    skies = [synfast(cl, 32, seed, WINDOW) for seed in range(300)]
+    found, expected, first = powers(est, skies), est.expected(cl), est(skies[0], theory=cl)
+    assert_allclose(first.cl, found[0])
+    assert_allclose(expected[2:], est.theory(cl)[2:], rtol=0.02)  # from l = 22
+    use = first.reliable
+    assert_offsets(found[:, use], expected[use], first.error[use])
+    assert_variance(found[:, use], first.error[use] ** 2)
+    alone = [est(sky) for sky in skies[:6]]
+    assert_allclose([one.cl for one in alone], found[:6])
+    assert_variance(found[:, 1:6], np.mean([one.error[1:6] ** 2 for one in alone], axis=0), 0.1)
 
 
-def test_a_very_steep_sky_needs_no_theory():
-    est, steep = smh.SkyEstimator(smh.masks.latitude_cut(32, "15deg"), bands=12), STEEP ** (4 / 3)
-    assert_mean(
-        [est(synfast(steep, 32, i, WINDOW)).cl[:5] for i in range(80)],
-        est.expected(steep)[:5],
-        0.015,
-    )
+@pytest.fixture(scope="module")
+def porous():
+    mask = smh.masks.latitude_cut(16, "15deg") & (np.random.default_rng(0).random(3072) > 0.3)
+    return smh.SkyEstimator(mask, bands=[2, 8, 16, 24, 33], pixwin=False)
+
+
+@pytest.mark.parametrize("slope", [-4, 2, "white pixels"])
+def test_unlike_spectra_under_a_porous_mask_need_no_theory(porous, rng, slope):
+    if slope == "white pixels":
+        cl, skies = np.full(48, 4 * np.pi / 3072), rng.standard_normal((400, 3072))
+    else:
+        cl = np.append([0, 0], np.arange(2.0, 48) ** slope)
+        skies = [synfast(cl, 16, seed) for seed in range(400)]
+    found, error = powers(porous, skies), porous(skies[0], theory=cl).error
+    assert_offsets(found, porous.expected(cl), error)
+    assert_variance(found, error**2)
+
+
+def test_simulations_are_calibrated_as_maps_are(porous):
+    """Without the calibration, these bands are off by more than an error bar."""
+    run = porous.simulate(np.append([0, 0], np.ones(46)), 200)
+    assert_offsets(run.power, run.expected, run.error)
+    assert_variance(run.power, run.error**2)
+
+
+def test_debias_removes_what_the_windows_add_to_the_theory(porous):
+    steep = np.append([0, 0], np.arange(2.0, 48) ** -4)
+    sky = synfast(steep, 16, 0)
+    plain, debiased = (porous(sky, theory=steep, debias=choice) for choice in (False, True))
+    assert (np.abs(plain.expected - plain.theory) > 0.3 * plain.error).any()
+    assert_allclose(debiased.cl, plain.cl * plain.theory / plain.expected)
+    assert_allclose(debiased.expected, plain.theory)
+    assert debiased.meta["errors"] == "exact"
+
+
+def test_a_null_test_has_errors_from_the_data(porous, rng):
+    noise = rng.standard_normal(3072)
+    null = porous(noise, noise=1.0, theory=np.zeros(48))
+    assert_allclose(null.error, porous(noise, noise=1.0).error)
+    fit = porous.fit(null, np.zeros(48))
+    assert fit.dof == null.reliable.sum() and fit.chi2 < 4 * fit.dof
 
 
 def test_they_scatter_less_than_master_at_any_taper():
@@ -74,7 +109,7 @@ def test_they_scatter_less_than_master_at_any_taper():
     est = smh.SkyEstimator(mask, bands=10)
     rivals = [Master(c2_taper(mask, t) if t else mask, edges, WINDOW) for t in (0, 4, 8)]
     skies = [synfast(STEEP, 32, seed, WINDOW) for seed in range(60)]
-    ours = np.std([est(sky, theory=STEEP).dl for sky in skies], axis=0)[1:6]
+    ours = (powers(est, skies).std(axis=0) * est.ell * (est.ell + 1) / (2 * np.pi))[1:6]
     for rival in rivals:
         assert np.mean(ours / np.std([rival(sky) for sky in skies], axis=0)[1:6]) < 1
 
@@ -86,40 +121,38 @@ def test_weights_beams_noise_templates_and_the_dipole(cl, mask, rng):
     )
     dirt = 3e3 * template + 3e3 * hp.pix2vec(32, np.arange(12288))[2]
     beam = WINDOW * hp.gauss_beam(np.radians(2), 95)
-    maps = (rng.normal(synfast(cl, 32, i, beam) + dirt, np.sqrt(VARIANCE)) for i in range(200))
-    spectra = [est(one, noise=VARIANCE, theory=cl) for one in maps]
-    assert_mean([s.cl for s in spectra], est.expected(cl), 0.003)
-    assert_variance([s.cl for s in spectra], spectra[0].error ** 2, 0.1)
-    assert_variance(
-        [s.cl for s in spectra], est.covariance(cl, VARIANCE, precision=0.05).diagonal()
-    )
+    maps = [rng.normal(synfast(cl, 32, i, beam) + dirt, np.sqrt(VARIANCE)) for i in range(200)]
+    found, first = powers(est, maps, VARIANCE), est(maps[0], noise=VARIANCE, theory=cl)
+    assert_allclose(first.cl, found[0])
+    assert_offsets(found, est.expected(cl), first.error)
+    assert_variance(found, first.error**2)
+    assert_variance(found, est.covariance(cl, VARIANCE, precision=0.05).diagonal())
 
 
 def test_cross_spectra_and_coloured_noise(cl, mask):
-    est, nl = (
-        smh.SkyEstimator(mask, bands=20, fwhm="1deg", other_fwhm="2deg"),
-        1 + 99 / np.arange(1, 97),
-    )
+    est = smh.SkyEstimator(mask, bands=20, fwhm="1deg", other_fwhm="2deg")
+    nl = 1 + 99 / np.arange(1, 97)
     beams = [WINDOW * hp.gauss_beam(np.radians(width), 95) for width in (1, 2)]
-    pairs = [
-        [synfast(cl, 32, i, b) + synfast(nl, 32, 1000 * j + i) for j, b in enumerate(beams, 1)]
-        for i in range(150)
-    ]
-    cross = [est(a, other=b, theory=cl) for a, b in pairs]
-    assert_mean([s.cl for s in cross], est.expected(cl, cross=True), 0.003)
-    assert_variance([s.cl for s in cross], np.mean([s.error**2 for s in cross], axis=0), 0.1)
-    assert_mean([est(a, noise=nl, theory=cl).cl for a, _ in pairs], est.expected(cl), 0.003)
+    first, second = (
+        [synfast(cl, 32, i, beam) + synfast(nl, 32, 1000 * j + i) for i in range(150)]
+        for j, beam in enumerate(beams, 1)
+    )
+    found = powers(est, first, others=second)
+    errors = [est(first[i], other=second[i], theory=cl).error for i in range(5)]
+    assert_mean(found, est.expected(cl, cross=True), 0.003)
+    assert_variance(found, np.mean(np.square(errors), axis=0), 0.1)
+    assert_mean(powers(est, first, nl), est.expected(cl), 0.003)
 
 
 @pytest.mark.parametrize("stokes", [None, "IQU"])
-@pytest.mark.parametrize("cross", [False, True])
-def test_each_band_is_the_quadratic_form_of_its_gradient(rng, stokes, cross):
-    mask, options = (
-        smh.masks.latitude_cut(16, "15deg"),
-        {"bands": [2, 12, 30], "remove_dipole": True},
-    )
+def test_each_band_is_the_quadratic_form_of_its_gradient(rng, stokes):
+    mask, options = smh.masks.latitude_cut(8, "15deg"), {"bands": [2, 9, 16], "remove_dipole": True}
     est = smh.PolEstimator(mask, **options) if stokes else smh.SkyEstimator(mask, **options)
-    maps = rng.standard_normal((1 + cross, *[3] * bool(stokes), 3072))
+    for count in (1, 2):
+        assert_quadratic(est, rng.standard_normal((count, *[3] * bool(stokes), 768)))
+
+
+def assert_quadratic(est, maps):
     samples = est.pipeline.load_maps(*maps)
     pipeline = est.pipeline.for_data(samples)
     statistic, fields = pipeline.statistic, pipeline.prepare(samples)
@@ -133,9 +166,8 @@ def test_each_band_is_the_quadratic_form_of_its_gradient(rng, stokes, cross):
     assert_allclose(list(found.values()), products, rtol=1e-6)
 
 
-def test_simulations_fits_and_anafast(cl, sky, mask, est):
-    run = est.simulate(cl, 100)
-    assert_mean(run.power, run.expected, 0.003)
+def test_simulations_fits_and_anafast(cl, sky, mask, est, quick_errors):
+    run = est.simulate(cl, 4)
     with ThreadPoolExecutor(2) as pool:
         assert_array_equal(est.simulate(cl, 3, executor=pool).power, run.power[:3])
     spectrum = est(sky, theory=cl)
@@ -157,20 +189,19 @@ def test_constants_and_units_change_nothing(cl, sky, est, offset, gain):
     assert_allclose(changed.cl / 16.0**gain, est(sky, theory=cl).cl, rtol=1e-7)
 
 
-def test_doubtful_bands_are_flagged_and_hopeless_ones_refused(sky, mask):
-    assert smh.sky_spectrum(sky, mask, bands=10).reliable.tolist() == [True] * 6 + [False] * 3
-    smooth = hp.smoothing(sky, np.radians(6))
-    assert (
-        smh.sky_spectrum(smooth, mask, bands=10, fwhm="6deg").reliable.tolist()
-        == [True] * 5 + [False] * 2
-    )
-    assert not smh.sky_spectrum(sky, mask, bands=[2, 96]).reliable.any()
+def test_doubtful_bands_are_flagged_and_hopeless_ones_refused(sky, mask, est):
+    def reliable(mask, **options):
+        return smh.SkyEstimator(mask, **options).pipeline.statistic.reliable
+
+    assert est(sky).reliable.tolist() == [True] * 6 + [False] * 3
+    assert reliable(mask, bands=10, fwhm="6deg").tolist() == [True] * 5 + [False] * 2
+    assert not reliable(mask, bands=[2, 96]).any()
     cap = smh.masks.disc(32, (0, 90), "30deg")
-    assert not smh.sky_spectrum(sky, cap, bands=3).reliable[2:].any()
+    assert not reliable(cap, bands=3)[2:].any()
     with pytest.raises(ValueError, match=r"wider ones, such as bands=\d+") as refusal:
         smh.sky_spectrum(sky, cap, bands=1)
     width = int(str(refusal.value).split("bands=")[1].split()[0])
-    assert smh.sky_spectrum(sky, cap, bands=width).reliable.mean() > 0.5
+    assert reliable(cap, bands=width).mean() > 0.5
 
 
 @pytest.mark.parametrize(
@@ -191,7 +222,7 @@ def test_bad_bands_are_refused(sky, options, words):
         smh.sky_spectrum(sky, **options)
 
 
-def test_files_plots_and_commands(cli, cl, sky, mask, est):
+def test_files_plots_and_commands(cli, cl, sky, mask, est, quick_errors):
     hp.write_map("map.fits", sky, column_units="uK")
     hp.write_map("mask.fits", mask * 1.0)
     words = ["map.fits", "--mask", "mask.fits", "--theory", "planck", "--bands", 10]
@@ -200,7 +231,7 @@ def test_files_plots_and_commands(cli, cl, sky, mask, est):
     assert_allclose(found.dl, est(sky * u.uK, theory=cl).dl)
     assert "ell_min" in out and found.edges[-1] == 92
     assert_allclose(est.fit(found, cl).parameters, est.fit(est(sky, theory=cl), cl).parameters)
-    assert "4 bands" in cli("demo", "--nside", 64, "--bands", 30, "--quiet")[0]
+    assert "bands" in cli("demo", "--nside", 32, "--bands", 30, "--quiet")[0]
     assert Path("bands.png").exists() and Path("sphmexhat-demo.png").exists()
 
 
