@@ -10,6 +10,7 @@ import sys
 import time
 import warnings
 from functools import partial
+from itertools import cycle
 
 import astropy.units as u
 import healpy as hp
@@ -17,7 +18,7 @@ import numpy as np
 
 import sphmexhat as smh
 from sphmexhat._base.limits import thread_count
-from tests.reference import gaussian_field, grid_recipe, holes
+from tests.reference import gaussian_field, grid_recipe, holes, synfast_iqu
 
 SIGMA = [0.1, 0.12, 0.22, 0.35, 0.42, 0.5, 1, 2, 3, 4, 8, 10, 20] * u.deg
 
@@ -37,21 +38,29 @@ def report(times, against=None):
     return ", ".join(f"{name} {t:.3g} s{ratios[name]}" for name, t in times.items())
 
 
+def simulated(nside, seed=0):
+    return smh.simulate_sky(np.pad(smh.planck_cl(), (0, 3 * nside)), nside, seed=seed)
+
+
 def inputs(nside):
-    cl = np.pad(smh.planck_cl(), (0, 3 * nside))
-    return smh.simulate_sky(cl, nside), smh.masks.paper_like(nside)
+    return simulated(nside), smh.masks.paper_like(nside)
+
+
+def further(estimator, values, count):
+    """A job for a warm estimator: each call measures a sky that it has not seen."""
+    estimator(values)
+    skies = cycle([simulated(hp.get_nside(values), seed) for seed in range(1, count + 1)])
+    return lambda: estimator(next(skies))
 
 
 def sky(nside, rounds):
     values, mask = inputs(nside)
-    estimator = smh.SkyEstimator(mask, sigma=SIGMA)
-    estimator(values)
     times = race(
         rounds,
         anafast=lambda: hp.anafast(values),
         iter0=lambda: hp.anafast(values, iter=0),
         cold=lambda: smh.sky_spectrum(values, mask, sigma=SIGMA),
-        warm=lambda: estimator(values),
+        warm=further(smh.SkyEstimator(mask, sigma=SIGMA), values, rounds),
         unmasked=lambda: smh.sky_spectrum(values, sigma=SIGMA),
     )
     return report(times, "anafast")
@@ -71,25 +80,54 @@ def debias(nside, rounds):
 
 def bands(nside, rounds):
     values, mask = inputs(nside)
-    estimator, other = smh.SkyEstimator(mask, bands=30), smh.simulate_sky("planck", nside, seed=1)
-    estimator(values)
-    return against_anafast(
+    run, warm = partial(smh.sky_spectrum, values, mask), smh.SkyEstimator(mask, bands=30)
+    each = further(warm, values, 8)
+    eight = race(1, eight=lambda: [each() for _ in range(8)])["eight"]
+    times = race(
         rounds,
-        values,
-        cold=lambda: smh.sky_spectrum(values, mask, bands=30),
-        further=lambda: estimator(other),
+        anafast=lambda: hp.anafast(values),
+        cold=partial(run, bands=30),
+        low=partial(run, bands=np.arange(2, 153, 30)),
     )
+    return report(times | {"mean of eight further": eight / 8}, "anafast")
 
 
-def stokes(nside):
-    """Timings do not depend on the values, so Q and U are two more scalar maps."""
+def exact_bands(nside, rounds):
     values, mask = inputs(nside)
-    return np.array([values, values[::-1] / 30, np.roll(values, nside) / 30]), mask
+    run = partial(smh.sky_spectrum, values, mask, bands=30, exact_errors=True)
+    return against_anafast(rounds, values, exact=run)
 
 
-def polarisation(nside, rounds):
+def stokes(nside, seed=0, degrees=0):
+    cls = [np.pad(smh.planck_cl(name), (0, 3 * nside)) for name in ("TT", "EE", "BB", "TE")]
+    beams = hp.gauss_beam(np.radians(degrees), 3 * nside - 1, pol=True).T
+    return synfast_iqu(cls, nside, seed, *beams[:2]).astype("f4"), smh.masks.paper_like(nside)
+
+
+def polarisation(nside, rounds, **options):
     values, mask = stokes(nside)
-    return against_anafast(rounds, values, cold=lambda: smh.pol_spectra(values, mask, sigma=SIGMA))
+    run = partial(smh.pol_spectra, values, mask, **(options or {"sigma": SIGMA}))
+    return against_anafast(rounds, values, cold=run)
+
+
+def many_maps(nside, count, bands):
+    """One sky with independent noise, under two masks in turn."""
+    (values, mask), rng = stokes(nside), np.random.default_rng(0)
+    masks = [mask, mask * smh.masks.latitude_cut(nside, "30deg")]
+    fields = {
+        str(i): smh.Field(values + rng.standard_normal(values.shape, "f4"), masks[i % 2])
+        for i in range(count)
+    }
+    run = partial(smh.cross_spectra, fields, bands=bands)
+    return against_anafast(1, values, cold=run) if nside < 2048 else report(race(1, cold=run))
+
+
+def pure_b(nside, degrees, last):
+    (values, mask), other = stokes(nside, 0, degrees), stokes(nside, 1, degrees)[0]
+    options = {"bands": np.append(2, np.arange(10, last + 1, 10)), "fwhm": degrees * u.deg}
+    est = smh.PolEstimator(mask, stokes="QU", pure_b=True, pixwin=False, **options)
+    times = race(1, cold=lambda: est(values[1:]), further=lambda: est(other[1:]))
+    return report(race(3, anafast=lambda: hp.anafast(values)) | times, "anafast")
 
 
 def engines():
@@ -166,11 +204,18 @@ CASES = {
     "scan-large": partial(scan, 2048, 49152),
     "debias-512": partial(debias, 512, 3),
     "debias-1024": partial(debias, 1024, 1),
-    "bands-512": partial(bands, 512, 5),
+    "bands-512": partial(bands, 512, 3),
     "bands-1024": partial(bands, 1024, 2),
     "bands-2048": partial(one_off, 2048, bands=30),
+    "bands-exact": partial(exact_bands, 512, 1),
     "pol-512": partial(polarisation, 512, 3),
     "pol-2048": partial(one_off, 2048, smh.pol_spectra, stokes),
+    "pol-bands": partial(polarisation, 512, 1, bands=30),
+    "pol-bands-exact": partial(polarisation, 512, 1, bands=10, exact_errors=True),
+    "maps-512": partial(many_maps, 512, 6, 30),
+    "maps-2048": partial(many_maps, 2048, 2, np.arange(2, 2523, 30)),
+    "pure-b-128": partial(pure_b, 128, 1, 250),
+    "pure-b-512": partial(pure_b, 512, 0.5, 300),
     "image": partial(grid, (1024, 1024), 20, recipe=True),
     "image-large": large_image,
     "cube": partial(grid, (256,) * 3, 12),
