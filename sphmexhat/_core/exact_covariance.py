@@ -104,12 +104,12 @@ class _Draws:
             self.sums[row] += factor * sum(
                 inner(g, x.astype(g.dtype, copy=False)) for g, x in terms if g is not None
             )
-            pieces = self.realiser.transpose(bases, gradient)
-            flat = np.concatenate([p.reshape(-1).view(p.real.dtype) for p in pieces])
+            blocks = self.realiser.transpose(bases, gradient)
+            flat = np.concatenate([p.reshape(-1).view(p.real.dtype) for p in blocks])
             peak = max(float(flat.max()), -float(flat.min())) or 1.0
             flat = np.multiply(flat, 1 / peak, out=flat).astype(np.float32, copy=False)
             if first:  # a vector that few modes make up will scatter from draw to draw
-                signal = flat[: 2 * pieces[0].size].view(np.complex64).reshape(pieces[0].shape)
+                signal = flat[: 2 * blocks[0].size].view(np.complex64).reshape(blocks[0].shape)
                 shares = np.trace(bases[0].per_mode(signal, signal, geometry.modes.size))
                 passed = (shares / geometry.multiplicity)[None]
                 scatter = mode_overlap(passed, geometry.multiplicity, volumes[[row]]).item()

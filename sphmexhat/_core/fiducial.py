@@ -15,15 +15,15 @@ from . import smooth_spectra
 from .components import autos
 from .error_model import ErrorModel
 from .exact_covariance import Effort, ExactCovariance, exact_covariance, positive
-from .statistic import Statistic
+from .statistic import FOLLOWED_BEAM, Statistic
 
 TOLERANCE = 0.1
 """Quick errors that are within this share of the exact ones are good enough."""
 DATA_STEP = 0.5
 """The step between the slopes of the fiducial spectra of data."""
-_LEAST_BEAM = 1e-4  # squared, that a fiducial spectrum is taken to follow
 _TEST = Effort(0.035, 2, 3e6, 8, evenly=False)
-_FOR_DATA = Effort(0.025, 4, 6e7, 32, evenly=False)  # whose own spectra are known no better
+# For data, whose own spectra are known no better; and for bands, which are nearly independent.
+_LESSER = Effort(0.025, 4, 6e7, 32, evenly=False)
 _FEW_MORE = 2e7  # samples times rows, in further draws for rows that stand for others
 
 
@@ -46,7 +46,7 @@ def rounded(statistic: Statistic, model: ErrorModel, step: float = DATA_STEP) ->
     geometry, spectra = statistic.geometry, np.zeros(model.spectra.shape)
     for field, outputs in enumerate(statistic.components.by_field):
         beam = statistic.transfer[field] ** 2
-        beam = np.maximum(beam, _LEAST_BEAM * beam.max())
+        beam = np.maximum(beam, FOLLOWED_BEAM * beam.max())
         own = np.abs(autos(model.spectra)[outputs]) / beam
         unit = model.noises[field].level if model.noises else 0.0
         for i, spectrum in zip(outputs, own, strict=True):
@@ -133,7 +133,8 @@ class ExactErrors:
         """
         statistic, count = self.statistic, len(self.statistic.components.pairs)
         telling, effort = statistic.telling_rows, Effort.asked(precision)
-        effort = effort if model.from_theory.all() else _FOR_DATA
+        if precision is None and (statistic.decoupled or not model.from_theory.all()):
+            effort = _LESSER
         if precision is not None or telling.all():
             return self.measured(model, np.ones(count * telling.size, bool), effort)
         rows, quick = np.tile(telling, (count, 1)), self._counted(model)

@@ -60,7 +60,7 @@ class Estimate:
     count: int
 
     def variance(self, spectra: Array, forecast: float | None = None) -> float:
-        """That of the estimate's product with `spectra`. `forecast` is that for one probe."""
+        """The variance of the estimate's product with `spectra`; `forecast` is one probe's."""
         squares = np.square(np.tensordot(self.deviations, spectra, 3)).sum()
         freedom = np.array(len(self.deviations) - 1)
         if forecast is None:

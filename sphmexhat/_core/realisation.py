@@ -106,20 +106,20 @@ class Realiser:
     def transpose(self, bases: Sequence[Basis], fields: Sequence[Array | None]) -> list[Array]:
         """The transpose of `fields`, where None is zero: the signal's numbers, then the noises'."""
         kind = np.result_type(self.real, np.complex64)
-        pieces = [np.zeros((self.sources, bases[0].mode.size), kind)]
+        terms = [np.zeros((self.sources, bases[0].mode.size), kind)]
         for i, (basis, mixing, field) in enumerate(zip(bases, self.mixing, fields, strict=True)):
             if field is None:
                 projected = np.zeros((len(mixing), basis.mode.size), kind)
             else:
                 projected = basis.project(field)
-                pieces[0] += _mixed(mixing.swapaxes(0, 1), projected, basis)
+                terms[0] += _mixed(mixing.swapaxes(0, 1), projected, basis)
             if self.noises:
                 noise, geometry = self.noises[i], self.geometries[i]
                 if noise.spectrum is not None:
-                    pieces.append(projected * self._colour(i, basis))
+                    terms.append(projected * self._colour(i, basis))
                 zeros = np.zeros(geometry.weights.size, kind if geometry.spin else self.real)
-                pieces.append(zeros if field is None else noise.scaled(field))
-        return pieces
+                terms.append(zeros if field is None else noise.scaled(field))
+        return terms
 
 
 def _mixed(matrix: Array, values: Array, basis: Basis) -> Array:

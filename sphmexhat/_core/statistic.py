@@ -32,6 +32,8 @@ Reduce = Callable[[int, Sequence[Array | None], float], T]
 
 # Squared beam at a filter's peak, below which the scale is not reliable.
 LEAST_BEAM = 0.01
+# Squared beam down to which a smooth spectrum is taken to fall with it.
+FOLLOWED_BEAM = 1e-4
 
 
 @dataclass(frozen=True)

@@ -170,7 +170,7 @@ class Pipeline(ABC):
         return ExactErrors(self.statistic, self.progress)
 
     def refine_windows(self, precision: float) -> None:
-        """From now on, use windows of this relative precision. Those of bands are as they are."""
+        """From now on, use windows of this relative precision. Bands keep theirs."""
         precision = check_number(precision, "precision", 1e-5, 1)
         if precision != self.precision and not self.statistic.decoupled:
             state = self.__getstate__() | {"precision": precision}

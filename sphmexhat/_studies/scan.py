@@ -234,7 +234,7 @@ def scan_hemispheres(
     axes
         How many: the size of a HEALPix map, such as 768 or 3072.
     radius
-        That of the two opposite caps, from 2 to 90 degrees.
+        The radius of the two opposite caps, from 2 to 90 degrees.
     min_kept
         The least fraction of each cap that the mask must keep, such as 0.5. By default it is a
         tenth of what the best-covered cap keeps.

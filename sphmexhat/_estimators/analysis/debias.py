@@ -146,7 +146,8 @@ def _correction(recalled: Recalled, spectra: Array, given: Array) -> tuple[Corre
     for group in _groups(statistic):
         shapes = None if given[group.pairs[0]] else _shapes(recalled, group)
         if shapes is not None:
-            spectra[tuple(np.transpose(shapes.pairs))] = shapes.spectra
+            i, j = np.transpose(shapes.pairs)
+            spectra[i, j] = spectra[j, i] = shapes.spectra
         unmixing = np.linalg.inv(_mixing(statistic, group, spectra))
         remainder = group.unmasked - np.einsum(
             "spq,qsrl->psrl", unmixing, np.nan_to_num(group.masked)

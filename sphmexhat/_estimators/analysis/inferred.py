@@ -90,7 +90,7 @@ def shapes_of(
 def without_leak(statistic: Statistic, data: ErrorModel) -> ErrorModel:
     """The data's model of errors, with spectra that give the measured power under the mask.
 
-    Those of bands already do.
+    The spectra that bands infer already do.
     """
     if statistic.decoupled:
         return data

@@ -20,13 +20,12 @@ from ..._core.error_model import ErrorModel
 from ..._core.inference import band_hats, explaining
 from ..._core.noise import Noise, NoiseMoments
 from ..._core.operator import Prepared
-from ..._core.statistic import Measurement, Reduce, Statistic, T
+from ..._core.statistic import FOLLOWED_BEAM, Measurement, Reduce, Statistic, T
 from .band_covariance import decoupled_covariance
 from .bands import Bands
 from .coupling import centres
 from .high_pass import Analysed, HighPass, pseudo_spectra
 
-_LEAST_BEAM = 1e-4  # squared, that the data's smooth spectrum is taken to follow
 _ALL_TELLING = 2**17  # pixels, up to which exact errors are measured in every band
 _NEAR = 1.5  # in l: power that comes from further off has leaked
 
@@ -147,7 +146,7 @@ class BandPowers(Statistic):
         edges, raw = bands.coupling.edges, (pseudo @ bands.coupling.means.T)[..., :-1]
         noise = autos(self._raw_noise(noises))[:, :-1]
         for one, own, beam in zip(self._passes, self._channels, self.transfer**2, strict=True):
-            start = ratio(np.maximum(beam, _LEAST_BEAM * beam.max()) * (modes >= 2), modes**2, 0)
+            start = ratio(np.maximum(beam, FOLLOWED_BEAM * beam.max()) * (modes >= 2), modes**2, 0)
             per_l = (
                 pseudo[c, c, :-1] / one.sky.mean_square_weight for c in own[[0, -1]][: one.parts]
             )

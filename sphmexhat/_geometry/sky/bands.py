@@ -28,7 +28,7 @@ _HIGHEST_RESOLVED = 2.1
 _MOST_GROWTH = 1.25
 _MOST_CONDITION = 1e5
 _MOST_INFLATION = 2.0  # of a band's error by the decoupling, over that of a wide band's share
-_LEAST_BEAM = 1e-12  # squared: the decoupling takes any beam to leave this much
+_BEAM_FLOOR = 1e-12  # squared: the decoupling takes any beam to leave this much
 _REACH, _LEAST_REACH = 2.5, 192  # of the pseudo-spectra: times the last edge, and at least
 
 
@@ -207,7 +207,7 @@ class Bands:
             unknown = np.full((len(self.joining), count + 1), np.nan)
             return {pair: {pair: unknown} for pair in np.ndindex(shape)}
         matrix, beyond = self.response(a, b)
-        beam = np.where(np.abs(beam) < (least := _LEAST_BEAM * np.abs(beam).max()), least, beam)
+        beam = np.where(np.abs(beam) < (least := _BEAM_FLOOR * np.abs(beam).max()), least, beam)
         banded = matrix @ (flat_bands(self.coupling.edges, beam.size) * beam).T
         banded = banded[:, :, :-1] - np.multiply.outer(beyond, banded[0, 0, -1])
         size = a.parts * b.parts * count
