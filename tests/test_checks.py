@@ -9,9 +9,18 @@ import pytest
 from hypothesis import given, strategies as st
 
 import sphmexhat as smh
-from scripts.validate_checks import DATA, correct_runs, masks, warnings_of
+from scripts.validate_checks import (
+    DATA,
+    MISTAKES,
+    POLARISED,
+    correct_runs,
+    masks,
+    mistaken_runs,
+    named,
+    warnings_of,
+)
 from sphmexhat._estimators.checks import check_theory
-from tests.reference import synfast
+from tests.reference import synfast, synfast_iqu
 
 NSIDE, FWHM = 64, 2 * u.deg
 BEAM = hp.gauss_beam(FWHM.to_value(u.rad), 3 * NSIDE - 1)
@@ -128,6 +137,55 @@ def test_an_inverted_mask_is_noticed_once(smooth):
 def test_correct_runs_draw_no_warning(kind):
     for name, mask in masks(32).items():
         assert not any(correct_runs(mask, 32, kind, range(3))), name
+
+
+@pytest.mark.parametrize(("kind", "count", "bands"), [("1/f noise", 40, 6), ("noisy IQU", 3, None)])
+def test_correct_bands_and_polarisation_draw_no_warning(kind, count, bands):
+    assert not any(correct_runs(masks(16)["the paper's"], 16, kind, range(count), bands))
+
+
+@pytest.mark.parametrize("mistake", MISTAKES)
+def test_no_other_cause_than_the_true_one_is_named(mistake):
+    texts = list(mistaken_runs(mistake, range(2)))
+    assert all(texts)
+    if mistake == "no noise":  # at this nside, a narrower beam would raise the power as noise does
+        assert all("do not tell which" in text and not named(text) for text in texts)
+    else:
+        assert [named(text) for text in texts] == [{MISTAKES[mistake]}] * 2
+
+
+@pytest.mark.parametrize("scale", [1, 1e-6])
+def test_what_was_given_for_a_variance_is_named(cl, sky, rng, scale):
+    estimator, sigma = smh.SkyEstimator(nside=32), 50 * scale
+    noisy = scale * sky + rng.normal(0, sigma, sky.size)
+    for stated, words in ((sigma, "standard deviation"), (sigma**-2, "inverse variance")):
+        (text,) = warnings_of(estimator, noisy, noise=stated, theory=cl * scale**2)[1]
+        assert words in text and "beam" not in text
+
+
+def test_noise_that_was_not_stated_is_never_said_to_be_too_high():
+    for text in mistaken_runs("no beam", range(5), ell=[5, 10, 20, 30]):
+        assert "beam" in text and "noise" not in text
+
+
+def test_the_polarised_spectrum_that_is_off_is_named():
+    estimator = smh.PolEstimator(nside=32, pixwin=False, ell=[8, 16, 30, 45])
+    iqu = synfast_iqu(POLARISED, 32, 4)
+
+    def one(factors, theory=POLARISED, **options):
+        (text,) = warnings_of(estimator, iqu * np.c_[factors], theory=theory, **options)[1]
+        return text
+
+    assert re.search("in EE .* a factor of", text := one([1, 2, 2])) and "TT" not in text
+    assert re.search("in TT .* a factor of", text := one([2, 1, 1])) and "EE" not in text
+    assert re.search("in TE is -.* both Q and U", one([1, -1, -1]))
+    assert "one sign of U" in one([1, 1, -1], other=iqu)
+    bumpy = POLARISED[1] * (1 + 0.4 * np.sin(np.arange(POLARISED[1].size) / 8))
+    assert named(one([1, 1, -1], [POLARISED[0], bumpy, *POLARISED[2:]])) == {"sign"}
+    flipped = iqu * [[1], [1], [-1]]
+    assert not warnings_of(
+        smh.pol_spectra, flipped, theory=POLARISED, pixwin=False, convention="iau"
+    )[1]
 
 
 def test_mistakes_with_smica(data):

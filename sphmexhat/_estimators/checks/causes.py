@@ -1,26 +1,33 @@
 """Which ordinary mistake explains a sky's disagreement with its theory.
 
-Each candidate predicts the measured power. The best fit wins, with a price on each thing that it
-supposes to be wrong.
+Each candidate predicts the measured power of one field, with its noise. The best fit wins, with a
+price on each thing that it supposes to be wrong. It is named alone only if no other fits as well.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
 
-from ..._base.arrays import Array, ratio
+from ..._base.arrays import Array, dot, ratio
+from ..._core.noise import Noise
 from ..._core.statistic import Statistic
 from ..._geometry.sky.pixwin import pixel_window
 from ..pipeline import Pipeline
 
 OTHER_UNIT = 3  # decades between data and theory
-_FLOOR = 0.015  # relative error, within which a simple candidate cannot be expected to fit
+FLOOR = 0.015  # relative error, within which a simple candidate cannot be expected to fit
 _PRICE = 4.0  # in chi-square, of a supposed mistake; and again of a number fitted for it
+_DECISIVE = 9.0  # in chi-square: chance puts a wrong cause so far ahead at most once in 700
+_MIXING_WIDTH = 1.55  # in l
+_MIXING_ERROR = 0.1  # relative, of the power that a wrong sign of U leaves in E and in B
+_ROUGH_THEORY = 0.2  # relative error
+_LEAST_LEFT = 0.2  # of the power at some scale, by a beam that the data can show
 _WORST_FIT = 1e-9  # chance of a candidate's chi-square, below which it explains nothing
 _FWHM = math.degrees(math.sqrt(8 * math.log(2)))  # degrees, of a Gaussian of one radian
 
@@ -34,11 +41,27 @@ _LIKELY_UNITS = {
     12: "if the map is in uK, the theory is probably in K^2",
 }
 _SHAPES = {
-    0: None,
-    -1: "the theory looks like D_l: give C_l = 2 pi D_l / (l (l + 1)), or for a file state "
-    "read_cl(kind='dl') (--theory-kind dl)",
-    1: "the theory looks like a C_l that was taken for D_l: state read_cl(kind='cl') "
-    "(--theory-kind cl)",
+    0: {},
+    -1: {
+        "shape": "the theory looks like D_l: give C_l = 2 pi D_l / (l (l + 1)), or for a file "
+        "state read_cl(kind='dl') (--theory-kind dl)"
+    },
+    1: {
+        "shape": "the theory looks like a C_l that was taken for D_l: state read_cl(kind='cl') "
+        "(--theory-kind cl)"
+    },
+}
+_MIXED = (
+    "E and B share their power equally, as when the sign of U is wrong, or Q and U are exchanged: "
+    "state the map's convention, as convention='iau' (--convention iau) or 'cosmo'"
+)
+_SUSPECTS = {
+    "beam": "the beam and pixel window (fwhm=, beam=, pixwin=)",
+    "noise": "that noise= is each pixel's variance",
+    "factor": "the map's calibration",
+    "unit": "the units of map and theory",
+    "shape": "that the theory is a C_l",
+    "sign": "the sign of U (convention=)",
 }
 _UNKNOWN = (
     "no one mistake explains it. Check the beam, the noise, the theory and its unit, and that "
@@ -61,36 +84,49 @@ def unit_advice(pipeline: Pipeline, decades: float) -> str:
 
 @dataclass(frozen=True)
 class Comparison:
-    """The `rows` of a statistic that are tested, and for each what was measured."""
+    """The `rows` of a statistic that belong to one field, and for each what was measured."""
 
     pipeline: Pipeline
     model: Array
-    """Flat, spectrum by spectrum."""
+    """[spectrum, mode]."""
     rows: Array
-    power: Array
+    total: Array
+    """The measured power with its noise."""
     error: Array
     correlation: Array
-    mask_bias: Array
-    """The fractional bias that the mask might give."""
+    floor: Array
+    """What the mask, and the simplicity of a candidate, might add to the error."""
+    stated: Array
+    """The power of the stated `noise`."""
+    noise: Noise | None
+    weights: Array
+    """[pixel]: the field's mask."""
 
     @property
     def statistic(self) -> Statistic:
         return self.pipeline.statistic
 
     @cached_property
-    def passband(self) -> Array:
-        return self.statistic.passband.dense(len(self.statistic.components.spectra))[self.rows]
+    def windows(self) -> Array:
+        """[row, spectrum and mode]. Those of filters leave the mask out."""
+        statistic = self.statistic
+        windows = statistic.windows if statistic.decoupled else statistic.passband
+        return windows.dense(len(self.model))[self.rows]
 
     @cached_property
     def observed_passband(self) -> Array:
-        return self.statistic.observed_passband.dense(len(self.statistic.components.spectra))[
-            self.rows
-        ]
+        return self.statistic.observed_passband.dense(len(self.model))[self.rows]
 
     @cached_property
     def ell(self) -> Array:
-        """That of each value of the model."""
+        """That of each value of a flat model."""
         return np.resize(self.pipeline.geometry.modes, self.model.size)
+
+    @cached_property
+    def is_b(self) -> Array:
+        """[row]: whether it is of BB."""
+        names = self.statistic.components.names
+        return np.repeat([name == "BB" for name in names], self.statistic.k.size)[self.rows]
 
     @cached_property
     def white(self) -> Array:
@@ -98,43 +134,42 @@ class Comparison:
         return self.observed_passband.sum(axis=1)
 
     @cached_property
-    def weights(self) -> Array:
-        floor = (_FLOOR + self.mask_bias / 2) * self.power
-        return ratio(1, np.hypot(self.error, floor), 0)
-
-    @cached_property
     def precision(self) -> Array:
         """[row, row]: the inverse covariance. Only cosmic variance is shared between rows."""
-        shared = 0.95 * self.error * self.weights
+        weights = ratio(1, np.hypot(self.error, self.floor), 0)
+        shared = 0.95 * self.error * weights
         correlation = self.correlation * np.outer(shared, shared)
         np.fill_diagonal(correlation, 1)
-        return np.linalg.inv(correlation) * np.outer(self.weights, self.weights)
+        return np.linalg.inv(correlation) * np.outer(weights, weights)
 
     def misfit(self, predicted: Array) -> Array:
-        """Chi-square, along the last axis."""
-        residual = predicted - self.power
+        """Give the chi-square of a power with its noise, along the last axis."""
+        residual = predicted - self.total
         return np.sum(residual @ self.precision * residual, axis=-1)
 
     def best_multiple(self, template: Array, of_rest: Array) -> Array:
-        """How much of a `template` [row] best fits what `of_rest` [..., row] leaves."""
+        """Find how much of a `template` [row] best fits what `of_rest` [..., row] leaves."""
         weighted = self.precision @ template
-        return ratio((self.power - of_rest) @ weighted, template @ weighted, 0)
+        return ratio((self.total - of_rest) @ weighted, template @ weighted, 0)
 
 
 class _Candidate(NamedTuple):
     misfit: float
     price: int
-    advice: list[str]
+    advice: dict[str, str]
+    """For each thing that it supposes to be wrong."""
 
 
 class Cause(NamedTuple):
-    """The worst row's multipole and its measured power over the theory, and what to do."""
+    """What is wrong, if that is known, and what to do."""
 
-    ell: float
-    factor: float
+    faults: frozenset[str]
     advice: str
-    rescales: bool
-    """Whether the theory itself must be converted."""
+
+    @property
+    def spoils_theory(self) -> bool:
+        """Tell whether the theory cannot describe the data as they stand."""
+        return bool(self.faults & {"shape", "unit", "sign"})
 
 
 def _beam_advice(pipeline: Pipeline, variance: float) -> str:
@@ -156,101 +191,185 @@ def _beam_advice(pipeline: Pipeline, variance: float) -> str:
     return f"a beam of FWHM about {fwhm} fits, {fault}: pass the map's as fwhm= (--fwhm) or beam="
 
 
-def _noise_advice(pipeline: Pipeline, level: float) -> str:
-    """For an N_l, of either sign, beyond that stated."""
-    variance = abs(level) * pipeline.geometry.weights.size / (4 * math.pi)
+def _noise_advice(c: Comparison, level: float) -> str:
+    """For a white N_l beyond that stated."""
+    variance = level * c.weights.size / (4 * math.pi)
     amount = f"white noise of variance about {variance:.3g} a pixel"
-    if pipeline.cross and level < 0:
-        return f"the maps' noise seems anticorrelated, by {amount}: cross independent maps"
-    if pipeline.cross:
+    if c.pipeline.cross:
         return f"the maps share {amount}: a cross-spectrum needs independent noise"
-    if level < 0:
-        return (
-            f"too much is subtracted, by {amount}: check noise= (--noise) if it is given, and "
-            "otherwise whether the map was filtered, or the theory is its own"
-        )
     return (
-        f"{amount} fits the excess: pass it as noise= (--noise), or cross two maps with other=. "
-        "Point sources, and degrading a map without smoothing it, look the same"
+        f"{amount} fits the excess: {'add it to' if c.stated.any() else 'pass it as'} noise= "
+        "(--noise), or cross two maps with other=. Point sources, and degrading a map without "
+        "smoothing it, look the same"
     )
 
 
-def _instrument_faults(c: Comparison, model: Array) -> Iterator[_Candidate]:
-    """What may be wrong with the map's description, if this `model` is right."""
-    pipeline, passband = c.pipeline, c.passband
-    theory = passband @ model
-    yield _Candidate(float(c.misfit(theory)), 0, [])
+def _share_advice(share: float) -> str:
+    """For noise that is this share of what was stated."""
+    return (
+        f"too {'much' if share < 1 else 'little'} is subtracted, as the noise seems {share:.3g} "
+        "times that stated: check noise= (--noise), which is a pixel's variance or an N_l"
+    )
 
-    factor = float(c.best_multiple(theory, np.zeros(theory.size)))
-    advice = f"a factor of {factor:.3g} fits every scale: check the map's calibration and unit"
-    yield _Candidate(float(c.misfit(factor * theory)), 2, [advice])
 
-    window = np.resize(pixel_window(pipeline.options["nside"]), model.size) ** 2
-    if pipeline.options["pixwin"]:
+def _mistaken_noises(c: Comparison) -> Iterator[tuple[float, str]]:
+    """Give the true noise over the stated one, if a variance was mistaken for something else."""
+    if c.noise is None or c.noise.spectrum is not None or not c.stated.any():
+        return
+    given, squares = np.broadcast_to(c.noise.variance, c.weights.shape), c.weights**2
+    for true, what, remedy in (
+        (np.square(given, dtype=float), "standard deviation", "its square"),
+        (ratio(1, given, 0), "inverse variance", "one over it"),
+    ):
+        advice = f"the noise seems to be given as a pixel's {what}: pass {remedy}, the variance"
+        yield dot(squares, true) / dot(squares, given), f"{advice}, as noise= (--noise)"
+
+
+def _noise_faults(c: Comparison, skies: Array) -> Iterator[tuple[Array, int, Iterator[str]]]:
+    """For each of some `skies` [sky, row], give a fit with other noise, its price and its advice.
+
+    No noise is less than none.
+    """
+    levels = np.maximum(c.best_multiple(c.white, skies + c.stated), 0)
+    yield levels[:, None] * c.white + c.stated, 2, (_noise_advice(c, level) for level in levels)
+    if c.stated.any():
+        shares = np.maximum(c.best_multiple(c.stated, skies), 0)
+        yield shares[:, None] * c.stated, 2, map(_share_advice, shares)
+    for share, advice in _mistaken_noises(c):
+        yield share * c.stated, 1, itertools.repeat(advice)
+
+
+def _beam_faults(c: Comparison, model: Array) -> Iterator[tuple[Array, int, list[str]]]:
+    """Give the skies [sky, row] that other beams would leave, their price and their advice."""
+    options, windows = c.pipeline.options, c.windows
+    window = np.resize(pixel_window(options["nside"]), model.size) ** 2
+    if options["pixwin"]:
         advice = (
             "the map seems to have no pixel window, as healpy.synfast makes them by default: "
-            "pass pixwin=False (--no-pixwin)"
+            "pass pixwin=False (--no-pixwin), unless it has a little white noise, which looks alike"
         )
-        yield _Candidate(float(c.misfit(passband @ (model / window))), 1, [advice])
+        yield (windows @ (model / window))[None], 1, [advice]
     else:
         advice = "the map seems to have a pixel window: leave out pixwin=False (--no-pixwin)"
-        yield _Candidate(float(c.misfit(passband @ (model * window))), 1, [advice])
+        yield (windows @ (model * window))[None], 1, [advice]
 
-    if pipeline.options["fwhm_deg"] or pipeline.options["beam"] is not None:
+    unsmoothed = c.observed_passband @ model
+    if options["fwhm_deg"] or options["beam"] is not None:
         advice = (
             "either the theory already carries the beam, as the output of anafast does, or the "
             "map has none: give a theory of the sky itself (or --theory-observed), and compare "
             "with anafast by compare_anafast(anafast=)"
         )
-        observed = c.observed_passband @ model
-        yield _Candidate(float(c.misfit(observed)), 1, [advice])
-
-    level = float(c.best_multiple(c.white, theory))
-    advice = _noise_advice(pipeline, level)
-    yield _Candidate(float(c.misfit(theory + level * c.white)), 2, [advice])
+        yield unsmoothed[None], 1, [advice]
 
     widths = np.geomspace(0.05, 300, 700) / c.ell.max()
     variances = np.concatenate([widths**2, -(widths[widths * c.ell.max() < 8] ** 2)])
-    smoothed = np.exp(-np.outer(variances, c.ell * (c.ell + 1))) @ (passband * model).T
-    misfits = c.misfit(smoothed)
-    best = misfits.argmin()
-    yield _Candidate(misfits[best], 2, [_beam_advice(pipeline, variances[best])])
+    skies = np.exp(-np.outer(variances, c.ell * (c.ell + 1))) @ (windows * model).T
+    sharpest = np.maximum(unsmoothed, windows @ model) + c.floor  # no map is sharper than the sky
+    possible = (variances > 0) | (skies <= sharpest + c.error).all(axis=1)
+    possible &= (skies > _LEAST_LEFT * (windows @ model)).any(axis=1)
+    yield skies[possible], 2, [_beam_advice(c.pipeline, one) for one in variances[possible]]
 
-    levels = np.maximum(c.best_multiple(c.white, smoothed), 0)
-    misfits = c.misfit(smoothed + levels[:, None] * c.white)
-    best = misfits.argmin()
-    both = [
-        _beam_advice(pipeline, variances[best]),
-        _noise_advice(pipeline, levels[best]),
-    ]
-    yield _Candidate(misfits[best], 4, both)
+
+def _instrument_faults(c: Comparison, model: Array) -> Iterator[_Candidate]:
+    """List what may be wrong with the map's description, if this flat `model` is right."""
+    theory = c.windows @ model
+    factor = float(c.best_multiple(theory, c.stated))
+    advice = f"a factor of {factor:.3g} fits every scale: check the map's calibration and unit"
+    if 10.0**-OTHER_UNIT < factor < 10.0**OTHER_UNIT:  # beyond, it is a unit
+        yield _Candidate(float(c.misfit(factor * theory + c.stated)), 2, {"factor": advice})
+    if c.pipeline.cross:
+        advice = "the maps share no such signal: check that they have one frame and pixel order"
+        advice += ", and one sign of U" * bool(c.is_b.any())
+        yield _Candidate(float(c.misfit(0 * theory)), 1, {"factor": advice})
+    for skies, price, beams in ((theory[None], 0, []), *_beam_faults(c, model)):
+        for noises, more, texts in ((c.stated, 0, iter(())), *_noise_faults(c, skies)):
+            misfits = c.misfit(skies + noises)
+            best = int(misfits.argmin())
+            named = {"beam": beams[best:][:1], "noise": [*itertools.islice(texts, best, best + 1)]}
+            faults = {fault: own[0] for fault, own in named.items() if own}
+            yield _Candidate(misfits[best], price + more, faults)
 
 
 def _decades(c: Comparison, model: Array) -> float:
     """Of the data above a model, in the wider half of the scales, which beam and noise spare."""
-    k, theory = c.pipeline.k[c.rows], c.passband @ model
-    wide = (k <= np.median(k)) & (c.power > 0) & (theory > 0)
-    return float(np.median(np.log10(c.power[wide] / theory[wide]))) if wide.any() else 0.0
+    k, theory, power = c.pipeline.k[c.rows], c.windows @ model, c.total - c.stated
+    wide = (k <= np.median(k)) & (power > 0) & (theory > 0) & ~c.is_b
+    return float(np.median(np.log10(power[wide] / theory[wide]))) if wide.any() else 0.0
+
+
+def _spread(cl: Array, beam: Array) -> Array:
+    """Spread a spectrum over l, as a wrong sign of U does after the `beam`.
+
+    The sign turns each pixel's frame against the meridians, which meet at the poles. Simulations
+    show that each multipole's variance then spreads as a Lorentzian.
+    """
+    modes, offsets = 2 * np.arange(cl.size) + 1.0, np.arange(1 - cl.size, cl.size)
+    kernel, exists = 1 / (1 + (offsets / _MIXING_WIDTH) ** 2), np.arange(cl.size) >= 2
+    shares = cl * beam * modes / np.convolve(exists, kernel, "valid")
+    return ratio(np.convolve(shares, kernel, "valid") * exists, modes * beam * (beam > 1e-6), 0)
+
+
+def _readings(c: Comparison) -> Iterator[tuple[Comparison, Array, dict[str, str]]]:
+    """Give each flat model that the data may follow, with the mistakes that lead to it."""
+    to_dl = np.maximum(c.ell * (c.ell + 1), 2) / (2 * math.pi)
+    names = c.statistic.components.model_names
+    signs: list[tuple[Comparison, Array, dict[str, str]]] = [(c, c.model, {})]
+    if c.is_b.any():
+        mixed, both = c.model.copy(), [names.index("EE"), names.index("BB")]
+        mixed[both] = _spread(mixed[both].mean(axis=0), c.statistic.beams[-1, -1])
+        floor = np.hypot(c.floor, _MIXING_ERROR * np.minimum(c.windows @ mixed.ravel(), c.total))
+        signs.append((replace(c, floor=floor), mixed, {"sign": _MIXED}))
+    for (own, spectra, sign), (exponent, shape) in itertools.product(signs, _SHAPES.items()):
+        model = spectra.ravel() * to_dl**exponent
+        off = _decades(c, model)
+        decades = min(6 * round(off / 6), _DIMENSIONLESS, key=lambda known: abs(known - off))
+        if not (sign and shape):
+            yield own, model, sign | shape
+        if decades and not (sign and shape):
+            unit = {"unit": unit_advice(c.pipeline, decades)}
+            yield own, model * 10.0**decades, sign | shape | unit
+
+
+def _account(c: Comparison) -> Cause | None:
+    """Give the simplest account that fits, with all that the data cannot tell from it."""
+    candidates = [
+        fault._replace(price=fault.price + len(known), advice=known | fault.advice)
+        for own, model, known in _readings(c)
+        for fault in _instrument_faults(own, model)
+        if known or fault.advice
+    ]
+    candidates.sort(key=lambda one: one.misfit + _PRICE * one.price)
+    best = candidates[0]
+    if chdtrc(c.total.size, best.misfit) < _WORST_FIT:
+        return None
+    accounts: dict[frozenset[str], dict[str, str]] = {}
+    for one in candidates:
+        # A mistake that predicts the power is not rivalled by one that has a number to fit.
+        is_as_simple = (one.price if best.price == len(best.advice) else len(one.advice)) <= len(
+            best.advice
+        )
+        if is_as_simple and one.misfit < best.misfit + _DECISIVE:
+            accounts.setdefault(frozenset(one.advice), one.advice)
+    sure = frozenset.intersection(*accounts)
+    texts = [best.advice[fault] for fault in best.advice if fault in sure]
+    doubtful = [fault for fault in _SUSPECTS if fault in frozenset.union(*accounts) - sure]
+    if doubtful:
+        texts.append(
+            f"the data do not tell {'what else is wrong' if sure else 'which mistake it is'}: "
+            f"check {', and '.join(_SUSPECTS[fault] for fault in doubtful)}"
+        )
+    return Cause(sure, ". Also, ".join(texts))
 
 
 def diagnose(c: Comparison) -> Cause:
-    """The simplest account of the measured power."""
-    scored, to_dl = [], np.maximum(c.ell * (c.ell + 1), 2) / (2 * math.pi)
-    for exponent, shape in _SHAPES.items():
-        model = c.model * to_dl**exponent
-        off = _decades(c, model)
-        decades = min(6 * round(off / 6), _DIMENSIONLESS, key=lambda known: abs(known - off))
-        own = [text for text in (shape, decades and unit_advice(c.pipeline, decades)) if text]
-        for fault in _instrument_faults(c, model * 10.0**decades):
-            if own or fault.advice:
-                score = fault.misfit + _PRICE * (fault.price + len(own))
-                scored.append((score, fault.misfit, bool(own), own + fault.advice))
-    _, misfit, rescales, advice = min(scored)
-    if chdtrc(c.power.size, misfit) < _WORST_FIT:
-        rescales = abs(left := _decades(c, c.model)) >= OTHER_UNIT
-        advice = [unit_advice(c.pipeline, left) if rescales else _UNKNOWN]
-    theory = c.passband @ c.model
-    shown = c.power if rescales else np.abs(c.power - theory)
-    worst = np.argmax(shown * c.weights)
-    ell = c.pipeline.k[c.rows][worst]
-    return Cause(ell, c.power[worst] / theory[worst], ". Also, ".join(advice), rescales)
+    """Say what explains the measured power, as far as the data show it."""
+    if cause := _account(c):
+        return cause
+    if abs(decades := _decades(c, c.model.ravel())) >= OTHER_UNIT:
+        return Cause(frozenset({"unit"}), unit_advice(c.pipeline, decades))
+    # A wrong sign of U shows even against a rough theory.
+    rough = c.is_b.any() and _account(replace(c, floor=np.hypot(c.floor, _ROUGH_THEORY * c.total)))
+    if rough and "sign" in rough.faults:
+        return Cause(frozenset({"sign"}), _MIXED)
+    return Cause(frozenset(), _UNKNOWN)

@@ -163,12 +163,8 @@ def load_cl(
     kind: str | None = None,
     hdu: Choice = None,
     interpolate: bool = False,
-    default_kind: str | None = None,
 ) -> Samples:
-    """`read_cl`, with the unit if the file shows it. A `default_kind` of "cl" is `load_nl`."""
-    if kind is None and default_kind == "cl":
-        return load_nl(path, column, hdu)
-    kind = kind or default_kind
+    """Do what `read_cl` does, and give the unit if the file shows it."""
     if kind is not None and _kind(kind) == "nl":
         return load_nl(path, column, hdu)
     return _theory(*_open(path, hdu, column), kind and _kind(kind), interpolate)
