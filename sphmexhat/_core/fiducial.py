@@ -38,13 +38,44 @@ def _root(correlation: Array, power: float) -> Array:
     return vectors[:, kept] * values[kept] ** power @ vectors[:, kept].T
 
 
+def is_near(statistic: Statistic, data: ErrorModel, spectra: Array) -> Array:
+    """[output]: whether spectra give its own power to a factor of 3, beyond its scatter."""
+    pair = np.array([autos(data.power), autos(statistic.mean_power(spectra))])
+    level = np.abs(pair[0]) + autos(statistic.noise_power(data.noises))
+    least = pair.min(axis=0).clip(0) + np.sqrt(statistic.white_scatter) * level
+    return ~(pair.max(axis=0) > 3 * least).any(axis=1)
+
+
+def _like_cross_spectrum(statistic: Statistic, model: ErrorModel, field: int) -> Array | None:
+    """[part, mode]: a field's spectra, if a multiple of a theory of its cross-spectrum is near."""
+    by_field, spectra = statistic.components.by_field, np.zeros(model.spectra.shape)
+    own, beams = by_field[field], statistic.beams
+    for other in [] if model.from_theory[own, own].any() else by_field:
+        if len(other) != len(own) or not model.from_theory[own, other].all():
+            continue
+        true = ratio(np.abs(model.spectra[own, other]), np.abs(beams[own, other]), 0)
+        spectra[own, own] = true * beams[own, own]
+        first = own[0], own[0]
+        factor = np.median(ratio(model.power[first], statistic.mean_power(spectra)[first], 0))
+        if factor > 0 and is_near(statistic, model, factor * spectra)[own].all():
+            level = factor * spectra.max()
+            if unit := model.noises[field].level if model.noises else 0.0:
+                level = unit * 2 ** np.round(np.log2(level / unit))
+            return spectra[own, own] / spectra.max() * level
+    return None
+
+
 def rounded(statistic: Statistic, model: ErrorModel, step: float = DATA_STEP) -> ErrorModel:
     """A fiducial model: independent outputs, whose spectra are chains of power laws and lines.
 
-    It scales with each field, so that a change of unit changes nothing else.
+    A field that is near a theory of its cross-spectrum has that shape instead. Either way it scales
+    with each field, so that a change of unit changes nothing else.
     """
     geometry, spectra = statistic.geometry, np.zeros(model.spectra.shape)
     for field, outputs in enumerate(statistic.components.by_field):
+        if (alike := _like_cross_spectrum(statistic, model, field)) is not None:
+            spectra[outputs, outputs] = alike
+            continue
         beam = statistic.transfer[field] ** 2
         beam = np.maximum(beam, FOLLOWED_BEAM * beam.max())
         own = np.abs(autos(model.spectra)[outputs]) / beam

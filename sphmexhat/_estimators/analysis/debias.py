@@ -10,7 +10,7 @@ from ..._base.arrays import Array, ratio
 from ..._base.errors import InputError, warn
 from ..._base.types import ModelLike
 from ..._core.components import Pair, autos
-from ..._core.error_model import ErrorModel
+from ..._core.fiducial import is_near
 from ..._core.statistic import Statistic
 from ..._core.windows import Windows
 from ..._io.results import plain
@@ -107,18 +107,6 @@ def _matched(recalled: Recalled, spectrum: Spectrum, theory: Theory) -> tuple[Ar
         np.log2(abs(factor) or 1)
     )  # so that maps share the work
     return spectra * factor, np.zeros_like(trusted)
-
-
-def _is_near(statistic: Statistic, data: ErrorModel, spectra: Array) -> bool:
-    """Whether spectra give each output's own power to a factor of 3, beyond its noise."""
-    pair = np.array([autos(data.power), autos(statistic.mean_power(spectra))])
-    scatter = np.sqrt(statistic.white_scatter) * (
-        np.abs(pair[0]) + autos(statistic.noise_power(data.noises))
-    )
-    return (
-        not statistic.decoupled
-        and not (pair.max(axis=0) > 3 * (pair.min(axis=0).clip(0) + scatter)).any()
-    )
 
 
 def _shapes(recalled: Recalled, group: _Group) -> Shapes | None:
@@ -218,8 +206,9 @@ def debias(
     if origin.correction is None:
         measured[rows] = spectrum.power
     known = np.isfinite(measured[rows])
-    is_near = given.all() and not trusted.any() and _is_near(statistic, data, spectra)
-    covariance = exact_covariance(pipeline, data, theory, trusted, spectra if is_near else None)
+    near = given.all() and not (trusted.any() or statistic.decoupled)
+    near = near and is_near(statistic, data, spectra).all()
+    covariance = exact_covariance(pipeline, data, theory, trusted, spectra if near else None)
     covariance = jacobian[rows] @ np.nan_to_num(covariance) @ jacobian[rows].T
     true = np.zeros((len(components.spectra), spectra.shape[-1]))
     for pair in components.pairs:
