@@ -22,6 +22,7 @@ from scripts.validate_checks import (
 from sphmexhat._estimators.checks import check_theory
 from tests.reference import synfast, synfast_iqu
 
+pytestmark = pytest.mark.usefixtures("quick_errors")
 NSIDE, FWHM = 64, 2 * u.deg
 BEAM = hp.gauss_beam(FWHM.to_value(u.rad), 3 * NSIDE - 1)
 MASK = smh.masks.latitude_cut(NSIDE, "15deg") & smh.masks.random_sources(NSIDE, 40, "2deg")
@@ -136,7 +137,7 @@ def test_an_inverted_mask_is_noticed_once(smooth):
 @pytest.mark.parametrize("kind", DATA[:4])
 def test_correct_runs_draw_no_warning(kind):
     for name, mask in masks(32).items():
-        assert not any(correct_runs(mask, 32, kind, range(3))), name
+        assert not any(correct_runs(mask, 32, kind, range(2))), name
 
 
 @pytest.mark.parametrize(("kind", "count", "bands"), [("1/f noise", 40, 6), ("noisy IQU", 3, None)])

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sphmexhat as smh
 from tests.checks import porous
 
-pytestmark = porous
+pytestmark = [porous, pytest.mark.usefixtures("quick_errors")]
 VALUES = np.arange(3072.0) % 97
 
 

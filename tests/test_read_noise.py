@@ -10,6 +10,7 @@ import sphmexhat as smh
 from sphmexhat._estimators.sky import inputs
 from tests.test_read_parts import write as write_hdus
 
+pytestmark = pytest.mark.usefixtures("quick_errors")
 IQU = np.random.default_rng(8).normal(size=(3, 768)) * 30
 ONES = np.ones(768)
 OPTIONS = {"sigma": "12deg", "unit": "uK", "pixwin": False}
@@ -27,12 +28,20 @@ def planck(tmp_path):
     return write(tmp_path / "map.fits", rows, PLANCK, ["K_CMB"] * 3 + [""] + ["(K_CMB)^2"] * 3)
 
 
+def loaded(estimator, sky, noise):
+    """Each field's variances, their imbalance between Q and U, and its N_l, in one array."""
+    pipeline = estimator.pipeline
+    noises = pipeline.noises(noise, None, pipeline.load_maps(sky))
+    parts = (x for one in noises for x in (one.variance, one.imbalance, one.spectrum))
+    return np.array([np.resize(0.0 if x is None else x, 768) for x in parts])
+
+
 def scalar(noise, **options):
-    return smh.sky_spectrum(IQU[0], noise=noise, **OPTIONS | options).noise
+    return loaded(smh.SkyEstimator(nside=8, **OPTIONS | options), IQU[0], noise)
 
 
-def polarised(noise):
-    return smh.pol_spectra(IQU, noise=noise, **OPTIONS).joint.noise
+def polarised(noise, **options):
+    return loaded(smh.PolEstimator(nside=8, **OPTIONS | options), IQU, noise)
 
 
 @pytest.mark.parametrize(
@@ -86,8 +95,7 @@ def test_variances_in_other_hdus_and_arrays(tmp_path):
         path = write_hdus(tmp_path / "a.fits", tables, **header)
         assert_allclose(polarised(path), right, atol=1e-12)
     np.savez(tmp_path / "a.npz", **variances)
-    found = smh.pol_spectra(IQU, noise=tmp_path / "a.npz", nest=False, **OPTIONS)
-    assert_allclose(found.joint.noise, right, atol=1e-12)
+    assert_allclose(polarised(tmp_path / "a.npz", nest=False), right, atol=1e-12)
     one = write(tmp_path / "one.fits", 4 * ONES)
     assert_allclose(polarised({"II": 1, "P": one}), polarised({"T": 1, "P": 4}), atol=1e-12)
 
@@ -152,8 +160,9 @@ def test_the_command_line(cli, planck, tmp_path):
     )
     right = smh.sky_spectrum(IQU[1], noise=2.0, bands=[2, 10, 18], pixwin=False)
     assert_allclose(smh.read_result("out.json").cl, right.cl)
-    cli("sky", planck, "--pol", "--noise", planck, "--sigma", "12deg", *common)
-    assert_allclose(smh.read_result("out.json").joint.noise, polarised(planck), atol=1e-12)
+    cli("sky", planck, "--pol", "--noise", planck, "--bands", "bands.txt", *common)
+    right = smh.pol_spectra(IQU, noise={"T": 1, "Q": 2, "U": 4}, bands=[2, 10, 18], pixwin=False)
+    assert_allclose(smh.read_result("out.json").joint.noise, right.joint.noise, atol=1e-12)
 
 
 def test_a_bright_plane_does_not_look_nested(cl):

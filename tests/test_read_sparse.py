@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sphmexhat as smh
 
+pytestmark = pytest.mark.usefixtures("quick_errors")
+
 announced = pytest.mark.filterwarnings("ignore:.*covers wholly")
 averaged = pytest.mark.filterwarnings("ignore:.*is averaged from nside")
 

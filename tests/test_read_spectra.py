@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sphmexhat as smh
 from sphmexhat._io.spectra import load_cl, load_nl, load_spectra
 
+pytestmark = pytest.mark.usefixtures("quick_errors")
+
 ELL = np.arange(300)
 FACTOR = ELL * (ELL + 1) / (2 * np.pi)
 BEAM = hp.gauss_beam(0.01, 299)

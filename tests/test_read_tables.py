@@ -15,6 +15,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sphmexhat as smh
 
+pytestmark = pytest.mark.usefixtures("quick_errors")
+
 CURVE = [[1.5, 1234.5, 0.25], [2.0, 1.2e43, 0.5], [3.25, -7.0, 1.0]]
 PLAIN = "time,flux,error\n1.5,1234.5,0.25\n2,1.2e43,0.5\n3.25,-7,1\n"
 EUROPEAN = PLAIN.replace(",", ";").replace(".", ",")

@@ -12,6 +12,8 @@ import sphmexhat as smh
 from sphmexhat._io.spectra.bands import edges_of_table
 from sphmexhat._io.spectra.models import between_fields
 
+pytestmark = pytest.mark.usefixtures("quick_errors")
+
 ELL = np.arange(300)
 FACTOR = ELL * (ELL + 1) / (2 * np.pi)
 NAMES = ("TT", "EE", "BB", "TE")
@@ -116,6 +118,11 @@ def test_an_array_that_starts_late_is_announced(predict, first):
     with pytest.warns(smh.SphmexhatWarning, match=f"CMB's from l = {first}"):
         predict({name: cl[first:] for name, cl in CL.items()})
     predict(CL | {"TT": np.r_[5e3, 3e3, CL["TT"][2:]]})  # a monopole and dipole are no such sign
+
+
+def test_a_power_law_starts_where_it_is_given(predict):
+    for cl in ((ELL + 1.0) ** -2, (ELL + 2.0) ** -2, 1 / (ELL + 1) / (ELL + 2), (ELL + 1.0) ** -3):
+        predict({"TT": cl, "EE": cl, "BB": cl, "TE": cl / 2})
 
 
 @announced

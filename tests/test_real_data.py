@@ -12,6 +12,7 @@ import sphmexhat as smh
 from tests.checks import assert_mean, porous
 from tests.reference import sampled_curve
 
+pytestmark = pytest.mark.usefixtures("quick_errors")
 PLANCK = "spectra/COM_PowerSpect_CMB-base-plikHM-TTTEEE-lowl-lowE-lensing-minimum-theory_R3.01.txt"
 SMICA = "healpix/map_smica_nside_128.fits"
 COMMON = "healpix/com_mask_cutoff_0.9_nside_128.fits"

@@ -6,7 +6,7 @@ price on each thing that it supposes to be wrong. It is named alone only if no o
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -106,21 +106,28 @@ class Comparison:
     def statistic(self) -> Statistic:
         return self.pipeline.statistic
 
-    @cached_property
-    def windows(self) -> Array:
-        """[row, spectrum and mode]. Those of filters leave the mask out."""
+    def by_mode(self, model: Array, is_observed: bool = False) -> Array:
+        """[row, mode]: what each multipole of a model adds. For filters the mask is left out.
+
+        A model that `is_observed` already carries the beam and the pixel window.
+        """
         statistic = self.statistic
         windows = statistic.windows if statistic.decoupled else statistic.passband
-        return windows.dense(len(self.model))[self.rows]
+        blocks = (statistic.observed_passband if is_observed else windows).blocks
+        pairs = zip(blocks, self.rows.reshape(len(blocks), -1), strict=True)
+        return np.vstack([sum(b[rows] * model[i] for i, b in own.items()) for own, rows in pairs])
+
+    def mean(self, model: Array, is_observed: bool = False) -> Array:
+        """[row]: the power of a model."""
+        return self.by_mode(model, is_observed).sum(axis=1)
 
     @cached_property
-    def observed_passband(self) -> Array:
-        return self.statistic.observed_passband.dense(len(self.model))[self.rows]
-
-    @cached_property
-    def ell(self) -> Array:
-        """That of each value of a flat model."""
-        return np.resize(self.pipeline.geometry.modes, self.model.size)
+    def gaussians(self) -> tuple[Array, Array]:
+        """Give the variances of some beams, of either sign, and their squares [beam, mode]."""
+        ell = self.pipeline.geometry.modes
+        widths = np.geomspace(0.05, 300, 700) / ell.max()
+        variances = np.concatenate([widths**2, -(widths[widths * ell.max() < 8] ** 2)])
+        return variances, np.exp(-np.outer(variances, ell * (ell + 1)))
 
     @cached_property
     def is_b(self) -> Array:
@@ -131,7 +138,7 @@ class Comparison:
     @cached_property
     def white(self) -> Array:
         """[row]: the power of noise with N_l = 1."""
-        return self.observed_passband.sum(axis=1)
+        return self.mean(np.ones(self.model.shape), is_observed=True)
 
     @cached_property
     def precision(self) -> Array:
@@ -141,6 +148,21 @@ class Comparison:
         correlation = self.correlation * np.outer(shared, shared)
         np.fill_diagonal(correlation, 1)
         return np.linalg.inv(correlation) * np.outer(weights, weights)
+
+    @cached_property
+    def mistaken_noises(self) -> list[tuple[float, str]]:
+        """List the true noise over the stated one, had something else been given as a variance."""
+        if self.noise is None or self.noise.spectrum is not None or not self.stated.any():
+            return []
+        given, squares = np.broadcast_to(self.noise.variance, self.weights.shape), self.weights**2
+        advice = "the noise seems to be given as a pixel's {}: pass {}, the variance, as noise="
+        return [
+            (dot(squares, true) / dot(squares, given), advice.format(*words) + " (--noise)")
+            for true, *words in (
+                (np.square(given, dtype=float), "standard deviation", "its square"),
+                (ratio(1, given, 0), "inverse variance", "one over it"),
+            )
+        ]
 
     def misfit(self, predicted: Array) -> Array:
         """Give the chi-square of a power with its noise, along the last axis."""
@@ -212,88 +234,88 @@ def _share_advice(share: float) -> str:
     )
 
 
-def _mistaken_noises(c: Comparison) -> Iterator[tuple[float, str]]:
-    """Give the true noise over the stated one, if a variance was mistaken for something else."""
-    if c.noise is None or c.noise.spectrum is not None or not c.stated.any():
-        return
-    given, squares = np.broadcast_to(c.noise.variance, c.weights.shape), c.weights**2
-    for true, what, remedy in (
-        (np.square(given, dtype=float), "standard deviation", "its square"),
-        (ratio(1, given, 0), "inverse variance", "one over it"),
-    ):
-        advice = f"the noise seems to be given as a pixel's {what}: pass {remedy}, the variance"
-        yield dot(squares, true) / dot(squares, given), f"{advice}, as noise= (--noise)"
+class _Options(NamedTuple):
+    """The powers that one kind of mistake may give, and its price."""
+
+    powers: Array
+    """[option, row], or [row] if there is one."""
+    price: int
+    advice: Callable[[int], str] | None
+    """It is for the option that fits best."""
 
 
-def _noise_faults(c: Comparison, skies: Array) -> Iterator[tuple[Array, int, Iterator[str]]]:
-    """For each of some `skies` [sky, row], give a fit with other noise, its price and its advice.
+def _one_option(power: Array, advice: str) -> _Options:
+    return _Options(power, 1, lambda _: advice)
 
-    No noise is less than none.
-    """
+
+def _noises(c: Comparison, skies: Array) -> Iterator[_Options]:
+    """Give the noise that best suits each of some `skies` [sky, row]. None is less than zero."""
+    yield _Options(c.stated, 0, None)
     levels = np.maximum(c.best_multiple(c.white, skies + c.stated), 0)
-    yield levels[:, None] * c.white + c.stated, 2, (_noise_advice(c, level) for level in levels)
+    yield _Options(levels[:, None] * c.white + c.stated, 2, lambda i: _noise_advice(c, levels[i]))
     if c.stated.any():
         shares = np.maximum(c.best_multiple(c.stated, skies), 0)
-        yield shares[:, None] * c.stated, 2, map(_share_advice, shares)
-    for share, advice in _mistaken_noises(c):
-        yield share * c.stated, 1, itertools.repeat(advice)
+        yield _Options(shares[:, None] * c.stated, 2, lambda i: _share_advice(shares[i]))
+    for share, advice in c.mistaken_noises:
+        yield _one_option(share * c.stated, advice)
 
 
-def _beam_faults(c: Comparison, model: Array) -> Iterator[tuple[Array, int, list[str]]]:
-    """Give the skies [sky, row] that other beams would leave, their price and their advice."""
-    options, windows = c.pipeline.options, c.windows
-    window = np.resize(pixel_window(options["nside"]), model.size) ** 2
+def _skies(c: Comparison, model: Array) -> Iterator[_Options]:
+    """Give the power of a model through the stated beam and pixel window, and through others."""
+    options, by_mode = c.pipeline.options, c.by_mode(model)
+    theory, window = by_mode.sum(axis=1), pixel_window(options["nside"]) ** 2
+    yield _Options(theory, 0, None)
     if options["pixwin"]:
-        advice = (
-            "the map seems to have no pixel window, as healpy.synfast makes them by default: "
-            "pass pixwin=False (--no-pixwin), unless it has a little white noise, which looks alike"
+        yield _one_option(
+            by_mode @ (1 / window),
+            "the map seems to have no pixel window, as healpy.synfast makes them by default: pass "
+            "pixwin=False (--no-pixwin), unless it has a little white noise, which looks alike",
         )
-        yield (windows @ (model / window))[None], 1, [advice]
     else:
         advice = "the map seems to have a pixel window: leave out pixwin=False (--no-pixwin)"
-        yield (windows @ (model * window))[None], 1, [advice]
-
-    unsmoothed = c.observed_passband @ model
+        yield _one_option(by_mode @ window, advice)
+    unsmoothed = c.mean(model, is_observed=True)
     if options["fwhm_deg"] or options["beam"] is not None:
-        advice = (
+        yield _one_option(
+            unsmoothed,
             "either the theory already carries the beam, as the output of anafast does, or the "
             "map has none: give a theory of the sky itself (or --theory-observed), and compare "
-            "with anafast by compare_anafast(anafast=)"
+            "with anafast by compare_anafast(anafast=)",
         )
-        yield unsmoothed[None], 1, [advice]
-
-    widths = np.geomspace(0.05, 300, 700) / c.ell.max()
-    variances = np.concatenate([widths**2, -(widths[widths * c.ell.max() < 8] ** 2)])
-    skies = np.exp(-np.outer(variances, c.ell * (c.ell + 1))) @ (windows * model).T
-    sharpest = np.maximum(unsmoothed, windows @ model) + c.floor  # no map is sharper than the sky
-    possible = (variances > 0) | (skies <= sharpest + c.error).all(axis=1)
-    possible &= (skies > _LEAST_LEFT * (windows @ model)).any(axis=1)
-    yield skies[possible], 2, [_beam_advice(c.pipeline, one) for one in variances[possible]]
+    variances, squares = c.gaussians
+    skies = squares @ by_mode.T
+    sharpest = np.maximum(unsmoothed, theory) + c.floor + c.error  # as the sky itself
+    possible = (variances > 0) | (skies <= sharpest).all(axis=1)
+    possible &= (skies > _LEAST_LEFT * theory).any(axis=1)
+    if possible.any():
+        yield _Options(
+            skies[possible], 2, lambda i: _beam_advice(c.pipeline, variances[possible][i])
+        )
 
 
 def _instrument_faults(c: Comparison, model: Array) -> Iterator[_Candidate]:
-    """List what may be wrong with the map's description, if this flat `model` is right."""
-    theory = c.windows @ model
+    """List what may be wrong with the map's description, if this `model` is right."""
+    theory = c.mean(model)
     factor = float(c.best_multiple(theory, c.stated))
-    advice = f"a factor of {factor:.3g} fits every scale: check the map's calibration and unit"
     if 10.0**-OTHER_UNIT < factor < 10.0**OTHER_UNIT:  # beyond, it is a unit
+        advice = f"a factor of {factor:.3g} fits every scale: check the map's calibration and unit"
         yield _Candidate(float(c.misfit(factor * theory + c.stated)), 2, {"factor": advice})
     if c.pipeline.cross:
         advice = "the maps share no such signal: check that they have one frame and pixel order"
         advice += ", and one sign of U" * bool(c.is_b.any())
         yield _Candidate(float(c.misfit(0 * theory)), 1, {"factor": advice})
-    for skies, price, beams in ((theory[None], 0, []), *_beam_faults(c, model)):
-        for noises, more, texts in ((c.stated, 0, iter(())), *_noise_faults(c, skies)):
-            misfits = c.misfit(skies + noises)
-            best = int(misfits.argmin())
-            named = {"beam": beams[best:][:1], "noise": [*itertools.islice(texts, best, best + 1)]}
-            faults = {fault: own[0] for fault, own in named.items() if own}
-            yield _Candidate(misfits[best], price + more, faults)
+    for sky in _skies(c, model):
+        powers = np.atleast_2d(sky.powers)
+        for noise in _noises(c, powers):
+            misfits = c.misfit(powers + noise.powers)
+            best, kinds = int(misfits.argmin()), {"beam": sky.advice, "noise": noise.advice}
+            faults = {fault: words(best) for fault, words in kinds.items() if words}
+            yield _Candidate(misfits[best], sky.price + noise.price, faults)
 
 
 def _decades(c: Comparison, model: Array) -> float:
     """Of the data above a model, in the wider half of the scales, which beam and noise spare."""
-    k, theory, power = c.pipeline.k[c.rows], c.windows @ model, c.total - c.stated
+    k, theory, power = c.pipeline.k[c.rows], c.mean(model), c.total - c.stated
     wide = (k <= np.median(k)) & (power > 0) & (theory > 0) & ~c.is_b
     return float(np.median(np.log10(power[wide] / theory[wide]))) if wide.any() else 0.0
 
@@ -311,22 +333,24 @@ def _spread(cl: Array, beam: Array) -> Array:
 
 
 def _readings(c: Comparison) -> Iterator[tuple[Comparison, Array, dict[str, str]]]:
-    """Give each flat model that the data may follow, with the mistakes that lead to it."""
-    to_dl = np.maximum(c.ell * (c.ell + 1), 2) / (2 * math.pi)
+    """Give each model that the data may follow, with the mistakes that lead to it."""
+    ell = c.pipeline.geometry.modes
+    to_dl = np.maximum(ell * (ell + 1), 2) / (2 * math.pi)
     names = c.statistic.components.model_names
     signs: list[tuple[Comparison, Array, dict[str, str]]] = [(c, c.model, {})]
     if c.is_b.any():
         mixed, both = c.model.copy(), [names.index("EE"), names.index("BB")]
         mixed[both] = _spread(mixed[both].mean(axis=0), c.statistic.beams[-1, -1])
-        floor = np.hypot(c.floor, _MIXING_ERROR * np.minimum(c.windows @ mixed.ravel(), c.total))
+        floor = np.hypot(c.floor, _MIXING_ERROR * np.minimum(c.mean(mixed), c.total))
         signs.append((replace(c, floor=floor), mixed, {"sign": _MIXED}))
     for (own, spectra, sign), (exponent, shape) in itertools.product(signs, _SHAPES.items()):
-        model = spectra.ravel() * to_dl**exponent
+        if sign and shape:
+            continue
+        model = spectra * to_dl**exponent
         off = _decades(c, model)
         decades = min(6 * round(off / 6), _DIMENSIONLESS, key=lambda known: abs(known - off))
-        if not (sign and shape):
-            yield own, model, sign | shape
-        if decades and not (sign and shape):
+        yield own, model, sign | shape
+        if decades:
             unit = {"unit": unit_advice(c.pipeline, decades)}
             yield own, model * 10.0**decades, sign | shape | unit
 
@@ -344,12 +368,10 @@ def _account(c: Comparison) -> Cause | None:
     if chdtrc(c.total.size, best.misfit) < _WORST_FIT:
         return None
     accounts: dict[frozenset[str], dict[str, str]] = {}
+    is_predicted = best.price == len(best.advice)  # then no fitted number can rival it
     for one in candidates:
-        # A mistake that predicts the power is not rivalled by one that has a number to fit.
-        is_as_simple = (one.price if best.price == len(best.advice) else len(one.advice)) <= len(
-            best.advice
-        )
-        if is_as_simple and one.misfit < best.misfit + _DECISIVE:
+        size = one.price if is_predicted else len(one.advice)
+        if size <= len(best.advice) and one.misfit < best.misfit + _DECISIVE:
             accounts.setdefault(frozenset(one.advice), one.advice)
     sure = frozenset.intersection(*accounts)
     texts = [best.advice[fault] for fault in best.advice if fault in sure]
@@ -366,7 +388,7 @@ def diagnose(c: Comparison) -> Cause:
     """Say what explains the measured power, as far as the data show it."""
     if cause := _account(c):
         return cause
-    if abs(decades := _decades(c, c.model.ravel())) >= OTHER_UNIT:
+    if abs(decades := _decades(c, c.model)) >= OTHER_UNIT:
         return Cause(frozenset({"unit"}), unit_advice(c.pipeline, decades))
     # A wrong sign of U shows even against a rough theory.
     rough = c.is_b.any() and _account(replace(c, floor=np.hypot(c.floor, _ROUGH_THEORY * c.total)))

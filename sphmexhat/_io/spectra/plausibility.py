@@ -27,6 +27,13 @@ def _cmb() -> dict[str, Array]:
     return {name: dl / (ell * (ell + 1)) for name, dl in (("TT", tt), ("EE", ee), ("TE", te))}
 
 
+def _misfit_of_power_law(cl: Array) -> float:
+    """Measure how far a C_l is at low l from any such as (l + 1)^-2, which has no quadrupole."""
+    ell = np.arange(1, _PLATEAU + 1)
+    logs, values = np.log(ell + np.arange(0.5, 4, 0.5)[:, None]), np.log(cl[ell])
+    return min(np.std(values - np.polyval(np.polyfit(x, values, 1), x)) for x in logs)
+
+
 def check_start(cl: Array, name: str = "the theory", remedy: str = "") -> None:
     """Warn if a C_l has the shape of one of the CMB's, with the quadrupole at index 0 or 1."""
     if cl.size < _PLATEAU + 2 or not (cl[1 : _PLATEAU + 2] > 0).all():
@@ -37,7 +44,8 @@ def check_start(cl: Array, name: str = "the theory", remedy: str = "") -> None:
             for first in range(3 if cl[0] > 0 else 2)
         }
         first = min(misfits, key=misfits.__getitem__)
-        if first and misfits[first] < min(_SHAPE_ERROR[spectrum], misfits[0] / 2):
+        most = min(_SHAPE_ERROR[spectrum], misfits[0] / 2)
+        if first and misfits[first] < most and misfits[first] < 3 * _misfit_of_power_law(cl):
             remedy = remedy or f"give numpy.r_[{'0, ' * first}cl]"
             warn(
                 f"{name} looks like the CMB's from l = {first}, but is taken from l = 0: if so, "
