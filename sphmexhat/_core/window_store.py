@@ -56,7 +56,7 @@ def turns(geometry: Geometry) -> Array:
 
 @dataclass(frozen=True)
 class _Probe:
-    """Random signs times the root of the weights: for the smoothers, and in a basis."""
+    """A probe is random signs times the root of the weights, as a field and in a basis."""
 
     field: Any
     seed: int
@@ -94,24 +94,24 @@ class _Prober:
         if scale not in self.collected:
             ideal, volume = self.bank.passband(self.a, self.b)[scale], self.geometry.volume[scale]
             self.collected[scale] = RowProbes(ideal, reach, self.geometry.multiplicity, volume)
-        z, found = smoother.on_sites(probe.field), {}
+        z, adjoints = smoother.on_sites(probe.field), {}
         for field in {self.a, self.b}:
             geometry = self.bank.geometries[field]
             domain = (None if whole else factors[field].smoother.coarse) or geometry
             basis = domain.basis(np.random.default_rng([2, probe.seed]))
             turned = (z if phase == 1 else z * phase for phase in _phases(geometry))
-            found[field] = np.vstack(
+            adjoints[field] = np.vstack(
                 [basis.project(factors[field].adjoint(x, domain)) for x in turned]
             )
-        products = basis.per_mode(found[self.a], found[self.b], self.size) / total
+        products = basis.per_mode(adjoints[self.a], adjoints[self.b], self.size) / total
 
-        signs, left, right = probe.coefficients, *(one[scale] for one in self.amplitudes)
+        signs, left, right = probe.coefficients, *(rows[scale] for rows in self.amplitudes)
         if signs.shape[1] > basis.mode.size:
             signs = signs[:, probe.basis.mode < reach]
         power = basis.per_mode(signs, signs, self.size)[0, 0]
         control, departure = left * right * power / self.total, None
         if self.scalar:
-            overlap = basis.per_mode(found[self.a], signs, self.size)[0, 0] * left
+            overlap = basis.per_mode(adjoints[self.a], signs, self.size)[0, 0] * left
             departure = products[0, 0] + control - 2 * overlap / np.sqrt(total * self.total)
         self.collected[scale].add(products, control, departure, whole)
 
@@ -197,7 +197,7 @@ class WindowStore:
         return operator.geometry.spin, self.bank.filters.index(operator)
 
     def rows(self, left: MaskedFilter, right: MaskedFilter) -> Sequence[Row]:
-        """By scale: to the precision asked for, or else the default."""
+        """Give the window of each scale, to the precision asked for or else the default."""
         if (left, right) not in self._rows:
             self._rows[left, right] = self._computed(left, right)
         return self._rows[left, right]

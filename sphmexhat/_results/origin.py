@@ -72,15 +72,15 @@ class Origin:
     noise_is_unknown: bool = False
     """Whether a noise was given, of which an earlier release's file keeps not even the power."""
     units: tuple[Unit | None, ...] = ()
-    """[field]."""
+    """[field]: the unit that it was measured in."""
     power_unit: Unit | None = None
-    """In their place, for a result of an earlier release."""
+    """The unit of the power, which an earlier release recorded in place of those."""
     gaps: tuple[Array | None, ...] = ()
-    """[field]: those that the data had and the mask did not."""
+    """[field]: the gaps that the data had and the mask did not."""
     masked_spectra: Array | None = None
     """[output, mode]: the masked fields' smoothed spectra, for the paper's filters."""
     windows: tuple[Blocks, ...] | None = None
-    """For each of the result's spectra."""
+    """The windows of each of the result's spectra, if it is in bands."""
     correction: Correction | None = None
 
     def __deepcopy__(self, memo: Any) -> "Origin":
@@ -97,11 +97,11 @@ class Origin:
         return np.concatenate([values[pair][self.scales] for pair in self.pairs])
 
     def with_windows(self, windows: Sequence[Blocks]) -> "Origin":
-        """From windows that have all the estimator's scales."""
+        """Take these windows, which have all the estimator's scales."""
         return replace(self, windows=_at(windows, self.scales))
 
     def part(self, places: Sequence[int], kept: Array) -> "Origin":
-        """For some of the result's spectra, at some of its scales."""
+        """Keep some of the result's spectra, at some of its scales."""
         windows = None if self.windows is None else _at([self.windows[i] for i in places], kept)
         pairs = tuple(self.pairs[i] for i in places)
         members = tuple(self.members[i] for i in places if self.members)
@@ -112,15 +112,15 @@ class Origin:
     def averaged(
         self, places: Sequence[Sequence[int]], windows: Sequence[Blocks] | None
     ) -> "Origin":
-        """For the means of some groups of the result's spectra, which have these windows."""
-        members = tuple(tuple(self.pairs[i] for i in own) for own in places)
+        """Describe the means of groups of the result's spectra, which have these windows."""
+        members = tuple(tuple(self.pairs[i] for i in group) for group in places)
         frozen = None if windows is None else _at(windows, self.scales)
         return replace(
-            self, pairs=tuple(own[0] for own in members), members=members, windows=frozen
+            self, pairs=tuple(group[0] for group in members), members=members, windows=frozen
         )
 
     def divided(self, bias: float) -> "Origin":
-        """For spectra that are divided by a constant."""
+        """Describe the same spectra, divided by a constant."""
         size, count = self.noise.shape[1], len(self.pairs)
         old = self.correction or Correction(
             np.tile(np.eye(count), (size, 1, 1)), np.zeros(size * count)
@@ -134,11 +134,11 @@ def _at(windows: Sequence[Blocks], rows: Array) -> tuple[Blocks, ...]:
         result.flags.writeable = False
         return result
 
-    return tuple({label: kept(block) for label, block in own.items()} for own in windows)
+    return tuple({label: kept(block) for label, block in blocks.items()} for blocks in windows)
 
 
 def packed(origin: Origin) -> dict[str, Any]:
-    """As JSON can hold it, without the windows. Its arrays are a NumPy archive in base 64."""
+    """Pack an origin for JSON, without its windows. The arrays are a NumPy archive in base 64."""
     data = origin.data
     arrays = {name: getattr(origin, name) for name in _ARRAYS}
     arrays |= {"spectra": data.spectra, "power": data.power}
@@ -152,13 +152,13 @@ def packed(origin: Origin) -> dict[str, Any]:
     np.savez_compressed(file, **{name: x for name, x in arrays.items() if x is not None})
     units = [None if unit is None else str(unit) for unit in (origin.power_unit, *origin.units)]
     flags = {name: getattr(origin, name) for name in ("is_exact", "is_null", "noise_is_unknown")}
-    own = {
+    record = {
         "pairs": origin.pairs,
         "members": origin.members,
         "units": units,
         "fields": len(origin.gaps),
     }
-    return own | flags | {"arrays": base64.b64encode(file.getvalue()).decode()}
+    return record | flags | {"arrays": base64.b64encode(file.getvalue()).decode()}
 
 
 def unpacked(record: Mapping[str, Any]) -> Origin:
@@ -172,7 +172,7 @@ def unpacked(record: Mapping[str, Any]) -> Origin:
     none = np.zeros_like(arrays["from_theory"])
     return Origin(
         pairs=tuple((i, j) for i, j in record["pairs"]),
-        members=tuple(tuple((i, j) for i, j in own) for own in record["members"]),
+        members=tuple(tuple((i, j) for i, j in group) for group in record["members"]),
         data=ErrorModel(arrays["spectra"], arrays["power"], none, noises),
         units=tuple(units),
         power_unit=unit,

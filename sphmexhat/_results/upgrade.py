@@ -13,26 +13,17 @@ _SPINS = {"QU": [2], "IQU": [0, 2]}
 
 def _of_one_of_several(spectrum: Any) -> Origin:
     """Such a file has the whole power of its two fields, and nothing of the other spectra."""
-    meta, size = spectrum.meta, len(spectrum)
+    meta = spectrum.meta
     is_auto = not meta["cross"] and len(set(meta["spectrum"])) == 1
-    own = np.array(meta.get("field_power", [spectrum.power] * 2), float)[: 2 - is_auto]
-    levels = np.tile(spectrum.power, (len(own), len(own), 1))
-    autos(levels)[:] = own
-    noise = np.zeros(own.shape) + (0 if spectrum.noise is None else spectrum.noise)
-    return _origin(
-        spectrum,
-        ((0, len(own) - 1),),
-        levels - noise * np.eye(len(own))[..., None],
-        noise,
-        None,
-        size,
-    )
+    totals = np.array(meta.get("field_power", [spectrum.power] * 2), float)[: 2 - is_auto]
+    noise = np.zeros(totals.shape) + (0 if spectrum.noise is None else spectrum.noise)
+    power = np.tile(spectrum.power, (len(totals), len(totals), 1))
+    autos(power)[:] = totals - noise
+    return _origin(spectrum, ((0, len(totals) - 1),), power, noise, None)
 
 
-def _origin(
-    spectrum: Any, pairs: Any, power: Any, noise: Any, correction: Any, size: int
-) -> Origin:
-    meta, none = spectrum.meta, np.zeros(power.shape[:2], bool)
+def _origin(spectrum: Any, pairs: Any, power: Any, noise: Any, correction: Any) -> Origin:
+    meta, size, none = spectrum.meta, power.shape[2], np.zeros(power.shape[:2], bool)
     from_theory, levels = none.copy(), power.copy()
     if meta.get("errors_from") == "theory" and spectrum.theory is not None:
         for (i, j), theory in zip(pairs, spectrum.theory.reshape(len(pairs), size), strict=True):
@@ -76,4 +67,4 @@ def rebuilt_origin(spectrum: Any) -> Origin:
     if spectrum.bias is not None:
         matrix = np.eye(len(pairs)) / spectrum.bias.reshape(-1, size).T[:, None]
         correction = Correction(matrix, np.nan_to_num(spectrum.power - plain / bias))
-    return _origin(spectrum, pairs, power, noise, correction, size)
+    return _origin(spectrum, pairs, power, noise, correction)

@@ -96,7 +96,7 @@ class Boost:
 def distortions(
     modulation: Modulation | None, boost: Boost | None, frame: str | None
 ) -> list[Distortion]:
-    """In the order that they act, for a map in this frame."""
+    """List the distortions of a map in this frame, in the order that they act."""
     for name, given, kind in (("modulation", modulation, Modulation), ("boost", boost, Boost)):
         if not isinstance(given, kind | None):
             raise InputError(f"{name}={given!r} is not allowed: give a sphmexhat.{kind.__name__}")
@@ -104,19 +104,19 @@ def distortions(
     def toward(axis: Any) -> Array:
         return healpix.direction(*one_direction(axis, frame, "axis"))
 
-    found: list[Distortion] = []
+    steps: list[Distortion] = []
     if modulation is not None:
         lmax = 3 * MAX_NSIDE if modulation.lmax is None else modulation.lmax
         vector = modulation.amplitude * toward(modulation.axis)
-        found.append(Modulate(vector, modulation.lmin, lmax))
+        steps.append(Modulate(vector, modulation.lmin, lmax))
     if boost is not None:
         axis = sky_coordinates(*_SOLAR_APEX, "galactic") if boost.axis is None else boost.axis
-        found.append(Move(boost.beta * toward(axis), boost.factor))
-    return found
+        steps.append(Move(boost.beta * toward(axis), boost.factor))
+    return steps
 
 
 def recorded(steps: Sequence[Distortion]) -> dict[str, Any]:
-    """What a result's meta, or a checkpoint, says of them."""
+    """Describe distortions for a result's meta or a checkpoint."""
     return {
         "boost" if isinstance(step, Move) else "modulation": np.hstack(
             [getattr(step, field.name) for field in fields(step)]
@@ -165,8 +165,8 @@ class SkyObservation(Observation):
         signal = np.random.default_rng(rng.integers(2**63, size=2))
         values = draw_distorted(self.pipeline, self.model, self.steps, signal)
         filters = self.pipeline.bank.filters
-        for field, noise, one in zip(values, self.noises, filters, strict=False):
-            field += noise.draw(one.geometry, rng)
+        for field, noise, operator in zip(values, self.noises, filters, strict=False):
+            field += noise.draw(operator.geometry, rng)
         return values
 
     def fields(self, rng: np.random.Generator) -> list[Prepared]:

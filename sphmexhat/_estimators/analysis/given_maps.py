@@ -40,7 +40,7 @@ class Given:
         total: list[Samples] = []
         for part in self.parts:
             data = read(part) if read is not None and is_path(part) else part
-            loaded = [one.to(unit, "the map") for one in pipeline.load_maps(data)]
+            loaded = [field.to(unit, "the map") for field in pipeline.load_maps(data)]
             total = [_sum(a, b) for a, b in zip(total, loaded, strict=True)] if total else loaded
         return total
 
@@ -65,7 +65,7 @@ def is_pattern(item: Any) -> bool:
 
 def _in_counting_order(path: str) -> list[Any]:
     """sim_2 comes before sim_10."""
-    return [int(piece) if i % 2 else piece for i, piece in enumerate(re.split(r"(\d+)", path))]
+    return [int(text) if i % 2 else text for i, text in enumerate(re.split(r"(\d+)", path))]
 
 
 def _file(path: PathLike) -> Given:
@@ -79,8 +79,7 @@ def _file(path: PathLike) -> Given:
     return Given(os.fspath(path), (target,), hashlib.sha256(identity).hexdigest()[:16])
 
 
-def _array(values: Any, name: str) -> str:
-    """Fingerprint an array."""
+def _fingerprint(values: Any, name: str) -> str:
     samples = as_samples(values, name)
     return f"{digest(samples.values, samples.gaps)}{samples.unit or ''}"
 
@@ -110,13 +109,15 @@ def _expand(item: Any, name: str) -> list[Given]:
     if is_path(item):
         return [_file(item)]
     if isinstance(item, Stokes):
-        rows = [_array(row, name) for row in (item.i, item.q, item.u) if row is not None]
+        rows = [_fingerprint(row, name) for row in (item.i, item.q, item.u) if row is not None]
         return [Given(name, (item,), ",".join([str(item.convention), *rows]))]
     if isinstance(item, list | tuple) and not isinstance([*item, 0][0], Real):  # (I,) Q and U
-        members = [_file(x) if is_path(x) else Given(name, (x,), _array(x, name)) for x in item]
+        members = [
+            _file(x) if is_path(x) else Given(name, (x,), _fingerprint(x, name)) for x in item
+        ]
         whole = [member.parts[0] for member in members]
         return [Given(members[0].name, (whole,), ",".join(one.fingerprint for one in members))]
-    return [Given(name, (item,), _array(item, name))]
+    return [Given(name, (item,), _fingerprint(item, name))]
 
 
 def _is_many(item: Any) -> bool:
@@ -144,16 +145,16 @@ def listed(maps: MapsLike, name: str) -> list[Given]:
             f"{name} is no list of maps: give a list of arrays or paths, or a pattern such as "
             "'sims/*.fits'"
         )
-    if not (found := _each(maps)):
+    if not (entries := _each(maps)):
         raise InputError(f"{name} is empty: give at least one map")
     # Results list maps by name, so two that differ cannot have the same one.
     prints: dict[str, list[str]] = {}
-    for place, one in enumerate(found):
-        if one.fingerprint not in (known := prints.setdefault(one.name, [])):
-            known.append(one.fingerprint)
-        if repeat := known.index(one.fingerprint):
-            found[place] = replace(one, name=f"{one.name} ({repeat + 1})")
-    return found
+    for place, entry in enumerate(entries):
+        if entry.fingerprint not in (known := prints.setdefault(entry.name, [])):
+            known.append(entry.fingerprint)
+        if repeat := known.index(entry.fingerprint):
+            entries[place] = replace(entry, name=f"{entry.name} ({repeat + 1})")
+    return entries
 
 
 def report(reasons: Sequence[str], total: int) -> None:

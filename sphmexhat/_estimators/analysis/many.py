@@ -38,9 +38,9 @@ class _Measure:
     recorded: dict[str, Any]
 
     def settings(self) -> dict[str, Any]:
-        own = {"job": "measure_many", "scales": self.pipeline.filter_scales}
+        job = {"job": "measure_many", "scales": self.pipeline.filter_scales}
         reading = {"unit": str(self.unit), "reading": getattr(self.read, "keywords", None)}
-        return self.pipeline.meta | own | reading | self.recorded
+        return self.pipeline.meta | job | reading | self.recorded
 
     def __call__(self, given: Given) -> Outcome:
         try:
@@ -61,11 +61,11 @@ def _first_readable(
     pipeline: Pipeline, given: list[Given], read: Reader | None
 ) -> tuple[Given, list[Samples]]:
     reasons = []
-    for one in given[:MOST_FAILURES_AT_FIRST]:
+    for entry in given[:MOST_FAILURES_AT_FIRST]:
         try:
-            return one, one.load(pipeline, None, read)
+            return entry, entry.load(pipeline, None, read)
         except InputError as error:
-            reasons.append(one.blame(error))
+            reasons.append(entry.blame(error))
     raise InputError(reasons[0])
 
 
@@ -88,7 +88,7 @@ def measure_many(
     user and not to a worker's log.
     """
     given = listed(maps, "maps")
-    distinct = {one.fingerprint: one for one in given}
+    distinct = {entry.fingerprint: entry for entry in given}
     run = Run(len(distinct), 0, executor, worker_threads, checkpoint, pipeline.progress)
     leader, samples = _first_readable(pipeline, given, read)
     unit, frame = samples[0].unit, frame_of(samples[0])
@@ -97,20 +97,20 @@ def measure_many(
     first = measure(pipeline, samples, **call)
     units = pipeline.model_units([unit])
     model = None if theory is None else pipeline.theory(theory, units).values.ravel()
-    noises = [one.digest for one in pipeline.noises(noise, None, samples)]
+    noises = [noise.digest for noise in pipeline.noises(noise, None, samples)]
     del samples
     job = _Measure(pipeline, unit, frame, read, call, {"noise": noises, "theory": model, **flags})
     outcomes = run.over(job, distinct, {leader.fingerprint: _row(first)})
-    found = [outcomes[one.fingerprint] for one in given]
+    rows = [outcomes[entry.fingerprint] for entry in given]
     failures = {
-        one.name: row for one, row in zip(given, found, strict=True) if isinstance(row, str)
+        entry.name: row for entry, row in zip(given, rows, strict=True) if isinstance(row, str)
     }
     report(list(failures.values()), len(given))
     blank = np.full_like(_row(first), np.nan)
-    power, error, reliable = np.stack([blank if isinstance(r, str) else r for r in found], axis=1)
+    power, error, reliable = np.stack([blank if isinstance(r, str) else r for r in rows], axis=1)
     shared = ("cross", "unit_known", "debiased", "errors", "errors_from", "components", "sign_of_u")
     return ManySpectra(
-        names=tuple(one.name for one in given),
+        names=tuple(entry.name for entry in given),
         sigma=first.sigma,
         k=first.k,
         power=power,

@@ -338,23 +338,22 @@ def load_pol_inputs(
 
     A file's own TMASK and PMASK serve where no mask is given.
     """
-    found = load_stokes(stokes, nest, "the map")
-    if mask is None and (
-        found.mask is not None or (pol_mask is None and found.pol_mask is not None)
-    ):
+    maps = load_stokes(stokes, nest, "the map")
+    if mask is None and (maps.mask is not None or (pol_mask is None and maps.pol_mask is not None)):
         warn(
             "no mask is given, so the file's own are used: to keep all the sky, pass a mask of ones"
         )
-        mask, pol_mask = found.mask, found.pol_mask if pol_mask is None else pol_mask
+        mask, pol_mask = maps.mask, maps.pol_mask if pol_mask is None else pol_mask
     pol_mask = mask if pol_mask is None else pol_mask
     shared = pol_mask is mask and not is_path(mask)  # a file may have a column for each
-    q, options = replace(found.q, gaps=either(found.q.gaps, found.u.gaps)), {"nest": nest}
+    q, options = replace(maps.q, gaps=either(maps.q.gaps, maps.u.gaps)), {"nest": nest}
     if pol_mask is not None:
         pol_mask = load_pol_mask(pol_mask, nest, q.nside)
-    own = load_inputs(q, pol_mask, options, with_gaps)[1]
-    if found.i is None:
-        return found, None, own
-    return found, load_inputs(found.i, pol_mask if shared else mask, options, with_gaps)[1], own
+    pol_weights = load_inputs(q, pol_mask, options, with_gaps)[1]
+    if maps.i is None:
+        return maps, None, pol_weights
+    weights = load_inputs(maps.i, pol_mask if shared else mask, options, with_gaps)[1]
+    return maps, weights, pol_weights
 
 
 def pol_one_off(
@@ -362,17 +361,17 @@ def pol_one_off(
 ) -> tuple[PolEstimator, Stokes, dict[str, Any]]:
     """An estimator for one map, with the map's gaps in its masks; the map; the call's options."""
     build, call = split_options(options)
-    found, weights, build["pol_mask"] = load_pol_inputs(
+    maps, weights, build["pol_mask"] = load_pol_inputs(
         stokes, mask, build.get("pol_mask"), build.get("nest")
     )
     if call.get("other") is not None:
         call["other"] = load_stokes(call["other"], build.get("nest"), "other")
-        if mask is None and found.mask is None and found.pol_mask is None:
+        if mask is None and maps.mask is None and maps.pol_mask is None:
             warn_of_unused_masks(call["other"], "other")
     elif build.get("unit") is None:
-        build["unit"] = found.q.unit
-    without = found.i is None or (call.get("other") is not None and call["other"].i is None)
-    return PolEstimator(weights, stokes="QU" if without else "IQU", **build), found, call
+        build["unit"] = maps.q.unit
+    lacks_i = maps.i is None or (call.get("other") is not None and call["other"].i is None)
+    return PolEstimator(weights, stokes="QU" if lacks_i else "IQU", **build), maps, call
 
 
 @documented
@@ -433,5 +432,5 @@ def pol_spectra(
     >>> list(pol), pol["EE"].cl.shape, pol.covariance.shape
     (['TT', 'EE', 'BB', 'TE', 'EB', 'TB'], (2,), (12, 12))
     """
-    estimator, found, call = pol_one_off(stokes, mask, options_in(locals(), "stokes", "mask"))
-    return estimator(found, **call)  # type: ignore[arg-type]
+    estimator, maps, call = pol_one_off(stokes, mask, options_in(locals(), "stokes", "mask"))
+    return estimator(maps, **call)  # type: ignore[arg-type]

@@ -19,8 +19,11 @@ def _sinc_less_one(x: Array) -> Array:
     return np.where(x < 0.03, series, np.sin(x) / np.maximum(x, 0.03) - 1)
 
 
-class Forms:
-    """For sorted `times`, and spectra that are constant between the frequencies `edges`."""
+class QuadraticForms:
+    """The mean of S^2 at each scale, as a matrix between the sorted `times`.
+
+    Spectra are constant between the frequencies `edges`.
+    """
 
     def __init__(
         self, series: Geometry, factors: Callable[[int], Factors], times: Array, edges: Array
@@ -45,14 +48,14 @@ class Forms:
             yield part, np.diff(below, axis=0)
 
     def windows(self) -> Array:
-        """[scale, mode]."""
+        """[scale, mode]: the mean of S^2 for unit power in each bin."""
         by_lag = np.array([np.bincount(self.which, q[self.pairs]) for q in self._matrices()])
         return np.maximum(
             2 * np.sum([by_lag[:, p] @ bins.T for p, bins in self._bins()], axis=0), 0
         )
 
     def covariance(self, spectra: Array, variances: Sequence[Array]) -> Array:
-        """[scale, scale]: of the mean of Sa Sb, for one map or two.
+        """[scale, scale]: the covariance of the mean of Sa Sb, for one map or two.
 
         They have `spectra` [map, map, bin], and independent noises of these variances.
         """
@@ -72,5 +75,5 @@ class Forms:
             return np.array([b.reshape(len(b), -1) @ x.T.ravel() for x in a])
 
         shared = traces(products[0], products[0])
-        own = shared if len(products) == 1 else traces(products[1], products[2])
-        return shared + (own + own.T) / 2
+        separate = shared if len(products) == 1 else traces(products[1], products[2])
+        return shared + (separate + separate.T) / 2

@@ -13,7 +13,7 @@ from ..._base.limits import require_memory
 from ..._core.basis import Basis
 from ..._core.geometry import Factors, Geometry, Smoother, gaussian_pair
 from ..._core.periodic_gaps import blind
-from .exact import Forms
+from .exact import QuadraticForms
 from .gauss import gauss_sums, translations
 
 NEIGHBOURHOOD = 4  # sigmas
@@ -132,13 +132,13 @@ class SeriesGeometry(Geometry):
     def basis(self, rng: np.random.Generator, modes: int | None = None) -> Basis:
         return _CombWaves(list(self._combs(rng)), self.multiplicity)
 
-    def _forms(self, factors: Callable[[int], Factors], matrices: int) -> Forms | None:
+    def _forms(self, factors: Callable[[int], Factors], matrices: int) -> QuadraticForms | None:
         """Explicit matrices, if the curve is short and that many of them are not too large."""
         size = self.times.size
         if size > _MOST_EXACT or 8 * size**2 * matrices > _MOST_EXACT_BYTES:
             return None
         require_memory(8 * size**2 * (matrices + 10), "an exact result", "ask for fewer scales")
-        return Forms(self, factors, self.times, self._edges)
+        return QuadraticForms(self, factors, self.times, self._edges)
 
     def direct_windows(self, factors: Callable[[int], Factors], left: Geometry) -> Array | None:
         forms = self._forms(factors, self.sigma.size)
