@@ -173,10 +173,11 @@ def check_identities(kind, folder, case, first, second, ending):
     assert_spectra(reopened, scaled, tolerance=1e-12)
     assert rows(reopened).unit == rows(scaled).unit
 
-    # The template is not scaled, so its amplitude is. With noise, the fiducial model of the errors
-    # is the template times a power of two, and so depends a little on the template's size.
-    fits = (est.fit(spectrum, case.model(kind)) for spectrum in (reopened, plain))
-    assert_fits(*fits, product.value, 0.025 if case.noise and not case.cross else 1e-3)
+    # The amplitude takes up the factor, unless the template does. It must for an auto-spectrum with
+    # noise, whose errors are carried from those of the template times a power of two.
+    size = product.value if case.noise and not case.cross else 1
+    fit = est.fit(reopened, case.model(kind, size))
+    assert_fits(fit, est.fit(plain, case.model(kind)), product.value / size, 1e-3)
 
 
 @pytest.mark.parametrize("kind", SCALAR)
@@ -210,7 +211,7 @@ def test_a_result_depends_on_no_earlier_call_and_no_executor(kind, monkeypatch):
     used, fresh = shared(kind), pickle.loads(pickle.dumps(shared(kind)))
     case, (_, draw, model) = Case(1, False, True, "uneven", "exact_errors"), KINDS[kind]
     data, call = case.arguments(kind)
-    used(draw(2), **call)
+    used(draw(2), **call | {"theory": times(1.2, model)})
     spectrum = used(data, **call)
     debiased, fit = used.debias(spectrum, model), used.fit(spectrum, model)
     simulated = rows(used.simulate(model, 3, noise=call["noise"]))

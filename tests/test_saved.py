@@ -73,6 +73,19 @@ def test_what_the_release_wrote_opens_whole(name, ending):
         assert now[column].tolist() == written[column].tolist(), column
 
 
+@pytest.mark.parametrize("ending", ENDINGS)
+def test_a_selection_of_format_2_opens_whole_and_is_fitted(ending):
+    """The first releases would take its rows for those of EE, BB and EB, in that order."""
+    saved = read_result(RELEASED / f"selection-2.{ending}")
+    assert_same(saved, read_result(RELEASED / "selection-2.json"))
+    assert list(saved) == ["BB", "EE"] and (saved.windows is None) == (ending != "fits")
+    assert_array_equal(saved.joint.cl, Table.read(RELEASED / "selection-2.ecsv")["cl"])
+    est = smh.PolEstimator(nside=8, stokes="QU", bands=[2, 9, 16], pixwin=False)
+    model = {"EE": np.full(24, 4.0), "BB": np.ones(24)}
+    fit = est.fit(saved, model)
+    assert abs(fit.parameters[0] - 1) < 3 * fit.errors[0] < 0.3 and fit.probability > 0.01
+
+
 def test_other_files_are_refused(results, tmp_path):
     results["fit"].write(path := tmp_path / "fit.json")
     with pytest.raises(smh.InputError, match="but a Fit: use read_result"):
