@@ -7,6 +7,7 @@ import sphmexhat as smh
 from scripts.report import COMMON, SMICA, beyond_sampling, data, head, main, row, span
 
 NSIDE, COUNT = 32, 300
+OWN_COUNT = 8  # skies whose own errors, without a theory, are averaged
 ELL = np.arange(3 * NSIDE)
 NAMASTER = [774, 1420, 2116, 3131, 4206, 5085, 5529]  # D_l in uK^2, in bands of 32 from l = 2
 SOURCES = [("cmb", "T"), ("cmb", "E"), ("cmb", "B"), ("dust", "T"), ("galaxies", "T")]
@@ -88,16 +89,15 @@ def three_fields():
     head("statistic, errors", names)
     for name, scales in (("bands of 12", {"bands": 12}), ("filters", {"ell": [8, 16, 32]})):
         estimator = smh.CrossEstimator(fields, **scales)
-        results = [estimator(one) for one in maps]
-        power, expected = np.array([one.cl for one in results]), estimator.expected(theory)
+        results = [estimator(one, theory=theory) for one in maps]
+        residuals = np.array([one.cl for one in results]) - estimator.expected(theory)
         cases = {
-            "no theory": results,
-            "theory": [estimator(theory=theory)],
-            "theory, exact_errors": [estimator(theory=theory, exact_errors=True)],
+            "theory": results[:1],
+            "theory and exact_errors": [estimator(theory=theory, exact_errors=True)],
+            "no theory": [estimator(one) for one in maps[:OWN_COUNT]],
         }
         for case, own in cases.items():
-            label = f"{name}, {case} ({own[0].meta['errors']})"
-            report(label, power - expected, own)
+            report(f"{name}, {case} ({own[0].meta['errors']})", residuals, own)
 
 
 def real_data():

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sphmexhat as smh
 from tests.checks import porous
 
-pytestmark = porous
+pytestmark = [porous, pytest.mark.usefixtures("quick_errors")]
 SKY = ["map.fits", "--mask", "mask.fits", "--sigma", "2deg", "4deg"]
 SIGMA = [2, 4] * u.deg
 

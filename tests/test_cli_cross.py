@@ -21,10 +21,9 @@ from tests.test_cross import (
     NSIDE,
     OTHER,
     SKY,
-    quick_errors as quick_errors,
 )
 
-pytestmark = porous
+pytestmark = [porous, pytest.mark.usefixtures("quick_errors")]
 BANDS = ["--bands", *EDGES]
 CMB = [smh.planck_cl(name, r=0.3) for name in ("TT", "EE", "BB", "TE")]
 TENSORS = synfast_iqu(CMB, NSIDE, 1, 1, smh.pixel_window(NSIDE, polarised=True))[1:]
@@ -61,13 +60,13 @@ def files(cli):
 
 def test_each_table_is_a_field_with_paths_from_its_own_folder(cli):
     hp.write_map("cut.fits", CAP * 1.0)  # of the same name, in the working folder
-    out, _ = cli("cross", "in/fields.toml", *BANDS, "-o", "out.fits", "--spectra", "TT", "et")
+    out, _ = cli("cross", "in/fields.toml", "--ell", 9, "-o", "out.fits", "--spectra", "TT", "et")
     noise = {"T": "30 uK arcmin", "P": 0.01}
     fields = {
         "100": smh.Field(IQU, CUT, unit="uK", fwhm="3deg", noise=noise, convention="iau"),
         "galaxies": smh.Field(OTHER, CAP, unit="", pixwin=False, templates=[SKY]),
     }
-    wanted = smh.cross_spectra(fields, bands=EDGES).select(["TT", "ET"])
+    wanted = smh.cross_spectra(fields, ell=[9]).select(["TT", "ET"])
     found = smh.read_result("out.fits")
     assert found.labels == wanted.labels and repr(found) in out
     assert_allclose([found.cl, found.error], [wanted.cl, wanted.error])
@@ -116,8 +115,8 @@ def test_mistakes_in_the_file(cli, text, words, message):
 
 def test_pure_b_and_a_fit_of_r_and_lensing(cli):
     words = [*BANDS, "--pure-b", "--fit", "r+lensing"]
-    out, _ = cli("sky", "in/qu.fits", "--pol", "--mask", "in/cut.fits", *words, "-o", "sky.json")
-    Path("in/qu.toml").write_text("[p]\nmap = 'qu.fits'\nmask = 'cut.fits'\nunit = 'uK'")
+    out, _ = cli("sky", "in/qu.fits", "--pol", *words, "-o", "sky.json")
+    Path("in/qu.toml").write_text("[p]\nmap = 'qu.fits'\nunit = 'uK'")
     cli("cross", "in/qu.toml", *words, "-o", "cross.json")
     sky, cross = (smh.read_result(f"{name}-fit.json") for name in ("sky", "cross"))
     assert "pure B" in out and sky.names == cross.names == ("r", "lensing") and sky.dof == 1

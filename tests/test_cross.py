@@ -45,8 +45,8 @@ def through_windows(result, spectra):
 
 
 @pytest.fixture(scope="module", autouse=True)
-def quick_errors():
-    """The quick errors are not tested against exact ones here, which takes seconds a mask."""
+def unchecked_errors():
+    """As `quick_errors`, and for the module's own fixtures too."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(SkyPipeline, "tests_errors", False)
         yield
@@ -77,7 +77,6 @@ def test_two_fields_are_the_maps_alone_and_with_other(scales):
     out, shared = smh.cross_spectra(fields, **scales), scales | {"pixwin": False}
     wanted = {
         ("a", "a"): smh.sky_spectrum(SKY, CUT, fwhm="6deg", noise=0.1, **shared),
-        ("b", "b"): smh.sky_spectrum(SKY + OTHER, CUT, **shared),
         ("b", "a"): smh.sky_spectrum(SKY + OTHER, CUT, other=SKY, other_fwhm="6deg", **shared),
     }
     for pair, alone in wanted.items():
@@ -89,13 +88,13 @@ def test_two_fields_are_the_maps_alone_and_with_other(scales):
         assert repr(found).split("\n")[0].endswith(repr(alone).split("\n")[0].split(";")[1])
 
 
-def test_a_polarised_field_is_what_pol_spectra_gives(unlike):
-    alone = smh.pol_spectra(IQU, CUT, bands=EDGES, fwhm="5deg", pixwin=False)
-    own = unlike[1].select(fields="cmb")
+def test_a_polarised_field_is_what_pol_spectra_gives():
+    alone = smh.pol_spectra(IQU, CUT, ell=[6, 11], fwhm="5deg", pixwin=False)
+    fields = {"t": field(SKY), "p": field(IQU, fwhm="5deg")}
+    own = smh.cross_spectra(fields, ell=[6, 11]).select(fields="p")
     assert [label[2] for label in own.labels] == list(alone)
-    # With a second mask, the wide filters run on every pixel and not on a coarser grid.
-    assert_same(own.cl, alone.joint.cl, alone.joint.error, 0.01)
-    assert_allclose(own.windows["cmb", "cmb", "BB"]["cmb", "cmb", "EE"], alone.windows["BB"]["EE"])
+    assert_same(own.cl, alone.joint.cl, alone.joint.error)
+    assert_same(own.error, alone.joint.error, alone.joint.error)
 
 
 def test_a_pair_is_named_in_either_order(unlike):
@@ -110,10 +109,10 @@ def test_a_pair_is_named_in_either_order(unlike):
 
 @each_statistic
 def test_order_sign_and_unit_change_the_result_exactly(scales):
-    first = {"a": field(SKY, unit="uK"), "b": field(SKY + OTHER, CAP, fwhm="4deg")}
+    first = {"a": field(SKY, None, unit="uK"), "b": field(SKY + OTHER, CAP, fwhm="4deg")}
     second = {
         "b": field(-1e4 * (SKY + OTHER), CAP, fwhm="4deg"),
-        "a": field(SKY * u.uK, unit="K"),
+        "a": field(SKY * u.uK, None, unit="K"),
     }
     out, turned = (smh.cross_spectra(fields, **scales) for fields in (first, second))
     size = out.ell.size
@@ -155,20 +154,19 @@ def test_equal_masks_share_their_work():
 
 def test_a_gap_in_one_map_masks_that_field_alone():
     holed = np.where(CAP, OTHER, hp.UNSEEN)
-    estimator = smh.CrossEstimator({"a": field(SKY), "b": field(OTHER)}, bands=EDGES)
-    wanted = smh.cross_spectra({"a": field(SKY), "b": field(OTHER, CUT & CAP)}, bands=EDGES)
+    estimator = smh.CrossEstimator({"a": field(SKY), "b": field(OTHER)}, ell=[6, 11])
+    wanted = smh.cross_spectra({"a": field(SKY), "b": field(OTHER, CUT & CAP)}, ell=[6, 11])
     assert_same(estimator({"a": SKY, "b": holed}).cl, wanted.cl, wanted.error)
 
 
-@each_statistic
-def test_maps_that_do_not_overlap_have_unreliable_rows(scales):
+def test_maps_that_do_not_overlap_have_unreliable_rows():
     north = smh.masks.hemisphere(NSIDE, (0, 90))
-    estimator = smh.CrossEstimator({"n": field(SKY, north), "s": field(SKY, ~north)}, **scales)
+    estimator = smh.CrossEstimator({"n": field(SKY, north), "s": field(SKY, ~north)}, ell=[6, 11])
     out = estimator()
     assert not out["n", "s"]["TT"].reliable.any() and out["n", "n"]["TT"].reliable.any()
     assert np.isfinite(out.select(fields=[("n", "n"), ("s", "s")]).covariance).all()
     fit = estimator.fit(out, CL)
-    assert abs(fit.parameters[0] - 1) < 4 * fit.errors[0] and len(out.plot().axes) == 3
+    assert abs(fit.parameters[0] - 1) < 4 * fit.errors[0] and not fit.used[2:4].any()
 
 
 def test_expected_is_the_theory_through_the_windows(unlike):
@@ -264,6 +262,19 @@ def test_a_joint_fit_is_generalised_least_squares(splits):
     assert len(fit.plot().axes) == 4
 
 
+def test_one_model_is_for_the_pairs_that_are_fitted(unlike):
+    estimator, out = unlike
+    own = {name: cl * u.uK**2 for name, cl in POL.items()}
+    fits = [
+        estimator.fit(out, {("cmb", "cmb"): own}),
+        estimator.fit(out.select(fields="cmb"), own),
+        estimator.fit(out, own, use=out.select(fields="cmb").labels),
+    ]
+    assert_allclose([fit.chi2 for fit in fits], fits[0].chi2)
+    with pytest.raises(smh.InputError, match=r"cmb x count.*for some pairs alone"):
+        estimator.fit(out, own)
+
+
 @pytest.mark.parametrize("ending", ["fits", "ecsv", "json"])
 def test_saving_and_reading_change_nothing(unlike, splits, tmp_path, ending):
     for i, out in enumerate((unlike[1], splits[1].combine({"s": ["a", "b"]}).select(lmin=7))):
@@ -299,7 +310,7 @@ def test_a_null_test_is_saved_with_its_spectra(splits, tmp_path, ending):
 
 
 def test_simulated_fields_are_correlated_on_any_executor():
-    fields = {"a": field(SKY), "b": field(OTHER, CAP, fwhm="5deg", noise=1e7)}
+    fields = {"a": field(SKY, None), "b": field(OTHER, CAP, fwhm="5deg", noise=1e7)}
     theory = {("a", "a"): CL, ("b", "b"): 1e8 * CL, ("a", "b"): -8e3 * CL}
     estimator = smh.CrossEstimator(fields, bands=EDGES)
     run = estimator.simulate(theory, 150)

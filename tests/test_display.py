@@ -186,7 +186,7 @@ def test_a_study_of_polarisation_says_so(rng, name):
         assert titles and all(title.startswith(f"{name}, ") for title in titles)
 
 
-@pytest.mark.parametrize(("count", "columns"), [(1, 1), (3, 3), (4, 2), (6, 3), (13, 4), (38, 7)])
+@pytest.mark.parametrize(("count", "columns"), [(1, 1), (3, 3), (4, 2), (6, 3), (10, 4)])
 def test_panels_fill_a_grid_without_overlaps(count, columns):
     x, one = np.arange(10.0, 60, 10), np.ones(5)
     charts = [

@@ -17,6 +17,7 @@ MAIN = [name for name in PUBLIC if name.endswith(("_spectrum", "_spectra", "Esti
 
 
 @porous
+@pytest.mark.usefixtures("quick_errors")
 @pytest.mark.parametrize("name", [n for n, item in PUBLIC.items() if ">>>" in (item.__doc__ or "")])
 def test_example(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

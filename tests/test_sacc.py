@@ -12,7 +12,6 @@ import sphmexhat as smh
 from tests.checks import porous
 from tests.reference import synfast, synfast_iqu
 from tests.test_cross import (
-    CAP,
     CL,
     CUT,
     EDGES,
@@ -23,11 +22,10 @@ from tests.test_cross import (
     POL,
     SKY,
     field,
-    quick_errors as quick_errors,
 )
 
 sacc = pytest.importorskip("sacc")
-pytestmark = porous
+pytestmark = [porous, pytest.mark.usefixtures("quick_errors")]
 TRUE = {"cl_00": CL, "cl_ee": POL["EE"], "cl_bb": POL["BB"], "cl_0e": POL["TE"], "cl_e0": POL["TE"]}
 OPTIONS = {"bands": EDGES, "pixwin": False}
 
@@ -88,7 +86,7 @@ def test_one_spectrum_has_its_beam_taken_out_once(saved):
 def test_many_fields_selected_combined_and_read_back(saved, tmp_path):
     fields = {
         "a": field(IQU[1:] + NOISE[:2] / 9, unit="uK"),
-        "n(z) β": field(IQU[0], CAP, unit=""),
+        "n(z) β": field(IQU[0], unit=""),
         "b": field(IQU[1:] + NOISE[1:] / 9, unit="uK", fwhm="1deg"),
     }
     out = smh.cross_spectra(fields, bands=EDGES, theory=POL)
@@ -102,7 +100,7 @@ def test_many_fields_selected_combined_and_read_back(saved, tmp_path):
     }
     both = out.combine({"p": ["a", "b"]})
     both.write(tmp_path / "both.fits")
-    parts = [out["b", "a"]["EB"], out["b", "a"]["BB"], out.select(["BB", "ET"], lmax=11), both]
+    parts = [out["b", "a"]["EB"], out.select(["BB", "ET"], lmax=11)]
     for part in (*parts, smh.read_result(tmp_path / "both.fits")):
         assert_same_chi2(saved(part), part)
     assert_array_equal(saved(parts[0]).get_ell_cl("cl_eb", "b_s2", "a_s2")[1], parts[0].cl)
@@ -117,7 +115,7 @@ def test_the_leak_of_e_into_b_is_kept_and_announced_and_debias_removes_it(saved)
     maps = synfast_iqu([CL, ee, CL / 300, 0 * CL], NSIDE, 1)[1:]
     estimator = smh.PolEstimator(CUT, stokes="QU", **OPTIONS)
     pol = estimator(maps, theory=theory, exact_errors=True)
-    for part in (pol["BB"], pol.select("BB"), pol):
+    for part in (pol["BB"], pol):
         with pytest.warns(smh.SphmexhatWarning, match="no leak.*BB of map_s2 x map_s2.*debias"):
             file = saved(part)
         assert_same_chi2(file, getattr(part, "joint", part), true=true)

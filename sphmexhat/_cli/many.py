@@ -53,7 +53,7 @@ def _measured(
 
 
 def spectra(args: Namespace, names: list[str], mask: Any, options: dict[str, Any]) -> list[Any]:
-    """Those of several maps, from the options of `sky_spectrum`."""
+    """Measure several maps, with the options of `sky_spectrum`."""
     build, call = split_options(options | {"cache": None})
     read = partial(read_map, column=args.column, nside=args.nside)
     return _measured(args, names, SkyEstimator(mask, **build), call, read)
@@ -62,7 +62,7 @@ def spectra(args: Namespace, names: list[str], mask: Any, options: dict[str, Any
 def polarised_spectra(
     args: Namespace, names: list[str], first: Stokes, mask: Any, options: dict[str, Any]
 ) -> list[Any]:
-    """Likewise from those of `pol_spectra`. The `first` map's gaps are not those of the rest."""
+    """Likewise with the options of `pol_spectra`. The `first` map's gaps do not mask the rest."""
     q, u = (replace(one, gaps=None) for one in (first.q, first.u))
     whole = replace(first, i=None if first.i is None else replace(first.i, gaps=None), q=q, u=u)
     estimator, _, call = pol_one_off(whole, mask, options | {"cache": None})

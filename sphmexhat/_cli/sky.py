@@ -30,7 +30,7 @@ def _theory(args: Namespace) -> Any:
 
 
 def estimator_options(args: Namespace) -> dict[str, Any]:
-    """Those of `SkyEstimator`."""
+    """Give the options of `SkyEstimator`."""
     only_with(args, args.beam, "--beam", "beam_column", "beam_hdu")
     names = (
         "sigma",

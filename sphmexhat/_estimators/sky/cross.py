@@ -170,14 +170,6 @@ def for_splits(model: Any, groups: Mapping[str, Sequence[str]]) -> Any:
     }
 
 
-def _b_mode_fit(spectra: CrossSpectra, name: str, start: Any, use: Any) -> tuple[Any, Any, Any]:
-    """`b_mode_fit`, for the pairs that have a BB. The others need not be the CMB."""
-    pairs = list(spectra.select("BB"))
-    known = all(spectra.meta["fields"][name]["unit"] is not None for x in pairs for name in x)
-    model, start, use = b_mode_fit(name, start, use, known)
-    return wraps(model)(lambda *arguments: dict.fromkeys(pairs, model(*arguments))), start, use
-
-
 @documented
 class CrossEstimator:
     """Every spectrum within and between some fields, each under its own mask.
@@ -372,23 +364,28 @@ class CrossEstimator:
         noise
             For a result that was read from a file, if it is not the fields' own.
         """
-        joint = _joint(spectra)
+        joint, chosen = _joint(spectra), spectra
         if is_b_mode_model(model):
-            model, start, use = _b_mode_fit(spectra, str(model), start, use)
-        rows, given = use, model
+            fields = spectra.meta["fields"]
+            units = [fields[name]["unit"] for pair in spectra.select("BB") for name in pair]
+            model, start, use = b_mode_fit(model, start, use, None not in units)
         if use is not None and not all(isinstance(x, bool | np.bool_) for x in cast(Any, use)):
-            chosen = spectra.select(use).labels  # type: ignore[arg-type]
-            rows = (
-                np.repeat([x in chosen for x in spectra.labels], spectra.ell.size) & joint.reliable
-            )
-        groups = joint.meta.get("combined", {})
-        if callable(given) and groups:
-            model = wraps(given)(lambda *arguments: for_splits(given(*arguments), groups))
-        else:
-            model = for_splits(given, groups)
+            chosen = spectra.select(use)  # type: ignore[arg-type]
+            kept = [label in chosen.labels for label in spectra.labels]
+            use = np.repeat(kept, spectra.ell.size) & joint.reliable
+
+        def by_pair(given: Any) -> Any:
+            """One model is for the pairs that are fitted: the others may be unlike them."""
+            given = given if is_by_pair(given) else dict.fromkeys(chosen, given)
+            return for_splits(given, joint.meta.get("combined", {}))
+
+        if callable(function := model):
+            model = wraps(function)(lambda *arguments: by_pair(function(*arguments)))
+        elif not (isinstance(model, str) and model == "powerlaw"):
+            model = by_pair(model)
         noise = self._lacking(joint, noise)
         return self._flat.fit(
-            joint, model, start=start, use=rows, covariance=covariance, noise=noise
+            joint, model, start=start, use=use, covariance=covariance, noise=noise
         )
 
 

@@ -188,7 +188,12 @@ class CrossPipeline(SkyPipeline):
             names = [labels[i][2][:: -1 if is_swapped else 1] for i in places]
             dipole = any(self.described[name]["remove_dipole"] for name in (a, b))
             table = between_fields(own, self.geometry, names, dipole, f"the theory of {a} x {b}")
-            table = table.to(units[places[0]], f"the theory of {a} x {b}")
+            try:
+                table = table.to(units[places[0]], f"the theory of {a} x {b}")
+            except InputError as error:
+                raise InputError(
+                    f"{error}, or for some pairs alone, as {{(a, b): theory}} (--pair-theory)"
+                ) from error
             values[places], given[places] = table.filled(np.nan).reshape(len(places), -1), True
         gaps = np.isnan(values)
         return Samples(values, gaps if gaps.any() else None), given
