@@ -145,6 +145,10 @@ def test_correct_bands_and_polarisation_draw_no_warning(kind, count, bands):
     assert not any(correct_runs(masks(16)["the paper's"], 16, kind, range(count), bands))
 
 
+def test_a_porous_mask_that_turns_e_into_b_draws_no_warning():
+    assert not any(correct_runs(masks(32)["half the pixels"], 32, "IQU", range(4)))
+
+
 @pytest.mark.parametrize("mistake", MISTAKES)
 def test_no_other_cause_than_the_true_one_is_named(mistake):
     texts = list(mistaken_runs(mistake, range(2)))

@@ -121,11 +121,10 @@ class _Test:
             return None
         mean, cosmic = (self.theory + self.stated)[rows], self._cosmic[rows]
         found, share = self.total[rows] / mean, self.theory[rows] / mean
-        # The data's errors follow their own power. What that leaves unexplained is due to noise.
-        is_stated = self.stated[rows] > 0
-        scatter = (
-            cosmic + np.maximum(self.error[rows] / mean - cosmic * np.abs(found), 0) * ~is_stated
-        )
+        # A map's own errors follow its power, and the mask may add to them. Between two maps they
+        # rest on each map's noise, which need not be stated.
+        unexplained = self.error[rows] / mean - cosmic * (1 if self.pipeline.cross else abs(found))
+        scatter = cosmic + np.maximum(unexplained, 0) * (self.stated[rows] <= 0)
         tests = _octaves(self.pipeline.k[rows], scatter**-2.0)
         scaled = tests * scatter / (cosmic * mean)
         spread = np.sqrt(np.sum(scaled @ self.covariance[np.ix_(rows, rows)] * scaled, axis=1))
@@ -135,7 +134,8 @@ class _Test:
         beyond -= _THEORY_ERROR * (tests @ share)
         if not (beyond > 0).any():  # which spares the work of the mask's bias
             return None
-        if not (beyond > np.where(offset > 0, tests @ (self._bias[rows] * share), 0)).any():
+        sides = np.where(offset > 0, 1, 0.5 * (name == "EE"))  # gaps add power, and turn E into B
+        if not (beyond > sides * (tests @ (self._bias[rows] * share))).any():
             return None
         pulls = np.abs(np.cbrt(found) - 1) / np.hypot(scatter, _THEORY_ERROR * share)
         return int(np.flatnonzero(rows)[pulls.argmax()])
