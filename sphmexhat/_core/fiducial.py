@@ -4,6 +4,7 @@ They are costly. So they are measured for a *fiducial* model near the one wanted
 share, and counting modes carries them the rest of the way.
 """
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -63,6 +64,20 @@ def _like_cross_spectrum(statistic: Statistic, model: ErrorModel, field: int) ->
                 level = unit * 2 ** np.round(np.log2(level / unit))
             return spectra[own, own] / spectra.max() * level
     return None
+
+
+def with_shared_e(statistic: Statistic, fiducial: ErrorModel, model: ErrorModel) -> ErrorModel:
+    """A fiducial model whose polarised fields are about as coherent as a model's E modes.
+
+    Where one map's E leaks into B, that is correlated with the other's E, so EB scatters less.
+    """
+    spectra, power = fiducial.spectra.copy(), np.nan_to_num(model.power)
+    polarised = [own for own in statistic.components.by_field if len(own) > 1]
+    for a, b in itertools.combinations(polarised, 2):
+        shared = ratio(power[a[0], b[0]] ** 2, np.abs(power[a[0], a[0]] * power[b[0], b[0]]), 0)
+        square = np.round(8 * min(float(np.median(shared)), 1)) / 8
+        spectra[a, b] = spectra[b, a] = np.sqrt(square * spectra[a, a]) * np.sqrt(spectra[b, b])
+    return replace(fiducial, spectra=spectra)
 
 
 def rounded(statistic: Statistic, model: ErrorModel, step: float = DATA_STEP) -> ErrorModel:

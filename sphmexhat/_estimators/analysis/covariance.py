@@ -10,7 +10,7 @@ from ..._core.components import autos
 from ..._core.covariance import mode_overlap
 from ..._core.error_model import ErrorModel
 from ..._core.exact_covariance import ExactCovariance
-from ..._core.fiducial import DATA_STEP, TOLERANCE, rounded
+from ..._core.fiducial import DATA_STEP, TOLERANCE, rounded, with_shared_e
 from ..._core.noise import Noise
 from ..._core.statistic import Statistic
 from ..pipeline import Pipeline, Theory
@@ -61,7 +61,7 @@ def fiducial_of(statistic: Statistic, model: ErrorModel, step: float = DATA_STEP
         return model
     fiducial, kept = rounded(statistic, model, step), autos(model.from_theory)
     autos(fiducial.spectra)[kept] = np.abs(autos(model.spectra)[kept])
-    return fiducial
+    return with_shared_e(statistic, fiducial, model)
 
 
 def exact_covariance(

@@ -15,7 +15,7 @@ from ..._base.samples import as_samples, check_number
 from ..._base.types import ModelLike
 from ..._core import fitting
 from ..._core.error_model import ErrorModel
-from ..._core.fiducial import DATA_STEP, rounded
+from ..._core.fiducial import DATA_STEP, rounded, with_shared_e
 from ..._results.fit import Fit
 from ..._results.spectrum import Spectrum
 from ..pipeline import Pipeline, Theory
@@ -124,7 +124,7 @@ class _Errors:
         model = self.model_at(point)
         if not self.family.is_template:
             step = _SLOPE_STEP if model.from_theory.all() else DATA_STEP
-            return rounded(self.statistic, model, step)
+            return with_shared_e(self.statistic, rounded(self.statistic, model, step), model)
         if model.from_theory.all():  # at a power of two, so that similar maps share the work
             model = self.model_at(2.0 ** np.round(np.log2(np.where(point == 0, 1, np.abs(point)))))
         return fiducial_of(self.statistic, model)

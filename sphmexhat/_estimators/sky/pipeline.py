@@ -286,7 +286,7 @@ class SkyPipeline(Pipeline):
         if len(names) == 1:
             table = sky_model(model, sky, sky.remove_dipole)
         else:
-            table = polarised_model(model, sky, names, sky.remove_dipole)
+            table = polarised_model(model, sky, names, sky.remove_dipole, self.cross)
         return table.to(units[0], "the theory"), np.ones(len(names), bool)
 
     def load_noise(self, noise: Any, name: str, data: Samples) -> list[Noise]:

@@ -153,15 +153,16 @@ def _joined(
 
 
 def polarised_model(
-    model: Any, geometry: Geometry, names: Sequence[str], remove_dipole: bool
+    model: Any, geometry: Geometry, names: Sequence[str], remove_dipole: bool, cross: bool = False
 ) -> Samples:
     """Give one sky's spectra of these `names`, one after another. EB and TB are zero by default.
 
     The model is a path, a mapping, rows in healpy's order, or a function of l that returns one.
+    If it is of the `cross`-spectra of two maps, any of them may be negative.
     """
     given = _called(model, geometry) if callable(model) else model
     named = _by_name(given, geometry, names, was_called=callable(model))
-    if not callable(model) and (sign := disorder(_aligned(named))):
+    if not (cross or callable(model)) and (sign := disorder(_aligned(named))):
         warn(f"the theory is taken by its names, but {sign}: check which spectrum is which")
     return _joined(named, geometry, names, remove_dipole)
 
