@@ -124,6 +124,13 @@ def test_pure_b_and_a_fit_of_r_and_lensing(cli):
     assert abs(sky.parameters[0] - 0.3) < 3 * sky.errors[0] < 1
 
 
+def test_hemispheres_take_pure_b_and_polarised_templates(cli):
+    hp.write_map("dust.fits", IQU[1:] / 1e6, column_names=["Q", "U"], column_units="K_CMB")
+    words = ["--pol", "--spectrum", "BB", "--template", "dust.fits", "--pure-b"]
+    out, _ = cli("hemispheres", "in/qu.fits", "--bands", 2, 17, *words)
+    assert "pure B" in out and "subtracted: templates" in out
+
+
 def test_the_noise_of_q_and_u_is_a_files_ee(cli):
     levels = np.outer(np.ones(CL.size), [1e-2, 1e-4, 1e-4])
     np.savetxt("nl.txt", np.c_[np.arange(CL.size), levels], header="l TT EE BB")

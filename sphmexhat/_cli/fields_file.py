@@ -54,7 +54,13 @@ class FieldsFile:
 
     def __post_init__(self) -> None:
         with reading(self.path, "a TOML file"), opened(self.path) as file:
-            tables = tomllib.loads(file.read().decode("utf-8-sig"))
+            try:
+                tables = tomllib.loads(file.read().decode("utf-8-sig"))
+            except tomllib.TOMLDecodeError as error:
+                raise InputError(
+                    f"{self.path} is not valid TOML: {error}. Give each field a table, {_EXAMPLE}, "
+                    "with text in quotes"
+                ) from error
         if list(tables) == ["fields"] and _holds_tables(tables["fields"]):
             tables = tables["fields"]
         if not _holds_tables(tables):
