@@ -7,11 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sphmexhat as smh
-from sphmexhat._estimators.sky.pipeline import SkyPipeline
 from tests.checks import porous
 from tests.reference import synfast_iqu
 
-pytestmark = porous
+pytestmark = [porous, pytest.mark.usefixtures("quick_errors")]
 OPTIONS = {"sigma": [2, 4, 8] * u.deg, "fwhm": "1deg"}
 FLAGS = ["--sigma", "2deg", "4deg", "8deg", "--fwhm", "1deg"]
 
@@ -82,12 +81,6 @@ FILTERS = {"ell": [6, 12], "pixwin": False}
 CUT, WIDER = (smh.masks.latitude_cut(16, width) for width in ("10deg", "20deg"))
 
 
-@pytest.fixture
-def untested_errors(monkeypatch):
-    """Errors play no part here, and testing them is most of the work."""
-    monkeypatch.setattr(SkyPipeline, "tests_errors", False)
-
-
 def stokes(seed):
     """I, Q and U in which every spectrum matters, with no mean under the cut."""
     cl = np.r_[0, 0, 1 / np.arange(2.0, 48) ** 2]
@@ -102,7 +95,6 @@ def binned(cl):
     return (ell * (ell + 1) * cl[ell]).reshape(2, -1).mean(axis=1) / (middle * (middle + 1))
 
 
-@pytest.mark.usefixtures("untested_errors")
 def test_six_spectra_are_binned_and_divided_by_their_own_f_sky(tmp_path):
     iqu, masks = stokes(1), np.array([2.0 * CUT, 0.5 * WIDER, 0.5 * WIDER])
     theirs, weight = hp.anafast(iqu * masks), dict(zip("TEB", masks, strict=True))
@@ -128,7 +120,6 @@ def test_on_the_full_sky_each_spectrum_is_anafasts():
     assert_allclose(pol.joint.anafast, pol.joint.cl, 1 / 16**2)
 
 
-@pytest.mark.usefixtures("untested_errors")
 def test_stokes_maps_come_from_a_file_or_without_temperature(tmp_path):
     iqu, path = stokes(1), tmp_path / "iqu.fits"
     hp.write_map(path, iqu, column_units="K", dtype=float)
@@ -144,7 +135,6 @@ def test_stokes_maps_come_from_a_file_or_without_temperature(tmp_path):
     assert isinstance(smh.compare_anafast(path, CUT, **FILTERS), smh.Spectrum)
 
 
-@pytest.mark.usefixtures("untested_errors")
 def test_mistakes_in_six_spectra_are_noticed():
     def compare(given, **options):
         return smh.compare_anafast(iqu, CUT, anafast=given, **options, **FILTERS)
@@ -166,7 +156,6 @@ def test_mistakes_in_six_spectra_are_noticed():
     assert np.isnan(compare(theirs[:4])["EB"].anafast).all()
 
 
-@pytest.mark.usefixtures("untested_errors")
 def test_wmaps_six_spectra_are_those_of_the_fortran_anafast(data):
     stem = "wmap_band_iqumap_r9_7yr_W_v4_udgraded32"
     inputs = stem, "wmap_temperature_analysis_mask_r9_7yr_v4_udgraded32"
@@ -180,7 +169,6 @@ def test_wmaps_six_spectra_are_those_of_the_fortran_anafast(data):
     assert_allclose(theirs.anafast / ours.error, ours.anafast / ours.error, 0, 0.01)
 
 
-@pytest.mark.usefixtures("untested_errors")
 def test_each_panel_has_its_own_raw_anafast_behind(cli):
     iqu = stokes(1)
     hp.write_map("iqu.fits", iqu, dtype=float)

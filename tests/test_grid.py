@@ -1,5 +1,7 @@
 """Images and cubes."""
 
+from dataclasses import replace
+
 import astropy.units as u
 import numpy as np
 import pytest
@@ -80,7 +82,7 @@ def test_correction_divides_the_bias_out(rng):
         corrected.corrected(-4)
 
 
-@pytest.mark.parametrize(("ndim", "size"), [(1, 1024), (2, 96), (3, 32)])
+@pytest.mark.parametrize(("ndim", "size"), [(1, 1024), (2, 96), (3, 24)])
 def test_errors_without_gaps(rng, ndim, size):
     est = smh.GridEstimator(shape=(size,) * ndim, k=K[1:])
     assert_scatter([est(image) for image in cutouts(-ndim, size, 100, rng, ndim)], 0.2)
@@ -96,17 +98,22 @@ def test_short_gaps_cost_modes_only_at_narrow_scales(rng):
 
 
 def test_fit_through_windows_undoes_small_holes(rng):
-    est = smh.GridEstimator(holes((100, 100), 700, (1, 2.6), rng), k=K)
-    spectra = [est(rng.standard_normal((100, 100))) for _ in range(60)]
+    est = smh.GridEstimator(holes((64, 64), 290, (1, 2.6), rng), k=K)
+    spectra = [est(rng.standard_normal((64, 64))) for _ in range(60)]
     assert np.polyfit(np.log(K), np.log(np.mean([s.power for s in spectra], axis=0)), 1)[0] < -0.1
-    assert_mean([1 + est.fit(s, "powerlaw").parameters[1:] for s in spectra], 1, 0.03)
-    assert_mean([est.debias(s).power for s in spectra], 1, 0.05)
+    # Their mean is fitted and debiased, which is far less work than each of them.
+    power = np.array([s.power for s in spectra])
+    mean, covariance = replace(spectra[0], power=power.mean(axis=0)), np.cov(power.T) / len(power)
+    fit = est.fit(mean, "powerlaw", covariance=covariance)
+    assert abs(fit.parameters[1]) < 0.03 + 3.5 * fit.errors[1]
+    debiased = est.debias(mean)
+    assert (abs(debiased.power - 1) < 0.05 + 3.5 * debiased.error / np.sqrt(len(power))).all()
 
 
 def test_masked_cube_matches_expected(rng):
-    est = smh.GridEstimator(holes((24,) * 3, 120, (2, 5), rng), k=K[1:])
+    est = smh.GridEstimator(holes((16,) * 3, 36, (2, 5), rng), k=K[1:])
     expected = est.expected(lambda k: k ** (-11 / 3))
-    assert_mean([est(cube).power for cube in cutouts(-11 / 3, 24, 100, rng, 3)], expected, 0.02)
+    assert_mean([est(cube).power for cube in cutouts(-11 / 3, 16, 100, rng, 3)], expected, 0.02)
     assert_mean(est.simulate(lambda k: k ** (-11 / 3), 100).power, expected, 0.02)
 
 

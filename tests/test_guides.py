@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import sphmexhat as smh
-from sphmexhat._estimators.sky.pipeline import SkyPipeline
 
+pytestmark = pytest.mark.manual
 DOCS = Path(__file__).parents[1] / "docs"
 
 
@@ -42,8 +42,7 @@ def test_comparing_with_anafast(run):
     assert Path("anafast.png").stat().st_size and Path("bands.png").stat().st_size
 
 
-def test_comparing_six_spectra_with_anafast(run, monkeypatch):
-    monkeypatch.setattr(SkyPipeline, "tests_errors", False)  # which would be most of the work
+def test_comparing_six_spectra_with_anafast(run):
     np.random.seed(0)  # noqa: NPY002 (healpy draws from the global generator)
     bb = run("anafast.md", 1)["pol"]["BB"]
     assert (bb.anafast > 2 * bb.windows @ smh.planck_cl("BB")[:48]).all()

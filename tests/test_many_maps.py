@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sphmexhat as smh
 from sphmexhat._estimators.analysis import many
 
+pytestmark = pytest.mark.usefixtures("quick_errors")
 MASK = smh.masks.latitude_cut(8, "15deg")
 SIGMA = [9, 14] * u.deg
 

@@ -15,7 +15,10 @@ from numpy.testing import assert_allclose
 import sphmexhat as smh
 from tests import pins, released_2
 
-pytestmark = pytest.mark.filterwarnings("ignore::sphmexhat.SphmexhatWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::sphmexhat.SphmexhatWarning"),
+    pytest.mark.usefixtures("quick_errors"),  # the release did not correct its quick errors
+]
 FOLDER = Path(__file__).parent / "formats" / "release-2"
 PINS = json.loads((FOLDER / "pins.json").read_text())
 FILES = sorted(path.name for path in FOLDER.iterdir() if path.stem in PINS["results"])

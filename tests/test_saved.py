@@ -15,7 +15,7 @@ import sphmexhat as smh
 from sphmexhat import read_result
 from tests.checks import porous
 
-pytestmark = porous
+pytestmark = [porous, pytest.mark.usefixtures("quick_errors")]
 ENDINGS = ["ecsv", "fits", "json"]
 RELEASED = Path(__file__).parent / "formats"
 
@@ -47,10 +47,10 @@ def results(cl):
         "g": (time * u.d, np.cos(time / 2)),
     }
     return {
-        "spectrum": (spectrum := est(sky, theory=cl, noise=4)),
+        "spectrum": (spectrum := est(sky, theory=cl, noise=4, debias=True)),
         "fit": est.fit(spectrum, "powerlaw"),
         "simulation": est.simulate(cl, 2),
-        "regions": smh.region_spectra(sky, regions=regions, noise=4, debias=True, **options),
+        "regions": smh.region_spectra(sky, regions=regions, noise=4, **options),
         "groups": smh.series_spectra(curves, k=[0.1, 0.2]),
     }
 

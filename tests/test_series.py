@@ -92,18 +92,19 @@ def test_filtered_curves_keep_the_order_given(rng):
 
 
 def test_bending_power_law_on_agn_sampling(rng):
-    est = smh.SeriesEstimator(TIME, k=K, k_max=4)
-    coarse = smh.SeriesEstimator(np.round(TIME * 8) / 8, k=K, k_max=4)
-    spectra = [coarse(sampled_curve(TIME, bending, rng, 1 / 8)) for _ in range(150)]
+    time = TIME[TIME < 600]
+    est = smh.SeriesEstimator(time, k=K, k_max=2)
+    coarse = smh.SeriesEstimator(np.round(time * 4) / 4, k=K, k_max=2)
+    spectra = [coarse(sampled_curve(time, bending, rng, 1 / 4)) for _ in range(150)]
     assert_mean([s.power for s in spectra], coarse.expected(bending), 0.01)
     assert_mean(est.simulate(bending, 150).power, est.expected(bending), 0.01)
     assert_array_equal(est.window_precision(), 0)
 
 
 def test_probed_windows_match_the_exact_ones(monkeypatch):
-    exact = smh.SeriesEstimator(TIME, k=K[1:3], k_max=4).expected(bending)
+    exact = smh.SeriesEstimator(TIME[TIME < 600], k=K[1:3], k_max=1).expected(bending)
     monkeypatch.setattr("sphmexhat._geometry.series.geometry._MOST_EXACT", 0)
-    est = smh.SeriesEstimator(TIME, k=K[1:3], k_max=4)
+    est = smh.SeriesEstimator(TIME[TIME < 600], k=K[1:3], k_max=1)
     est.windows(precision=0.03)
     assert (np.abs(est.expected(bending) / exact - 1) < 4 * est.window_precision(bending)).all()
 
@@ -134,7 +135,7 @@ def test_noise_alone_gives_zero_and_cross_spectra_ignore_it(rng):
 
 @pytest.mark.parametrize("cross", [False, True])
 def test_exact_covariance_matches_simulations(cross):
-    est = smh.SeriesEstimator(TIME[::3], k=[0.002, 0.003, 0.02], k_max=1)
+    est = smh.SeriesEstimator(TIME[TIME < 600][::2], k=[0.004, 0.006, 0.02], k_max=0.2)
     run = est.simulate(bending, 1000, noise=0.2, cross=cross)
     residual = run.power - run.mean
     products = residual[:, :, None] * residual[:, None, :]

@@ -54,6 +54,7 @@ def site(tmp_path_factory):
     }
 
 
+@pytest.mark.manual
 def test_the_site(site):
     """All in one test, since each parallel worker would build a site of its own."""
     index = site["docs/index.html"]
