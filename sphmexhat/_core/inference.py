@@ -18,6 +18,7 @@ _BEND_SPREAD = {True: 0.15, False: 0.4}
 
 # For bands: the modes between two nodes, and the bend in ln power that is expected at each.
 _NODE_MODES, _NODE_BEND = 1000, 0.3
+_FIRM_PULL = 1.5  # of those, beyond which a bend is a feature, such as the bump of reionisation
 _MOST_ROUNDS, _DAMPING = 20, 0.3
 
 
@@ -63,7 +64,7 @@ def explaining(
     slopes = np.diff(np.eye(nodes.size), axis=0) / steps[:, None]
     bends = np.diff(slopes, axis=0) * steps[1:, None] / _NODE_BEND
     pulls = np.vstack([bends, slopes * steps[:, None] / _SLOPE_SPREAD[False]])
-    prior = np.kron(np.eye(sources), pulls.T @ pulls)
+    pulls = np.kron(np.eye(sources), pulls)
     # Each source starts from the last channel that measures it, as if nothing leaked.
     own = [0, len(windows) - 1][:sources]
     signal = np.maximum(measured - noise, measured / 20)
@@ -79,6 +80,7 @@ def explaining(
         jacobian = terms / mean[:, None]
         # The logarithm is safer far from the answer, and biased near it where modes are few.
         residual = np.log(measured / mean) if round_ < 3 else np.minimum(measured / mean - 1, 3)
+        prior = pulls.T / (1 + (pulls @ logs) ** 2 / _FIRM_PULL**2) @ pulls
         fisher = jacobian.T * weights @ jacobian + prior + _DAMPING * np.eye(logs.size)
         step = np.linalg.solve(fisher, jacobian.T @ (weights * residual) - prior @ logs)
         step /= max(1, np.abs(step).max() / 2)
