@@ -25,7 +25,8 @@ from .high_pass import Analysed, HighPass, Ladder, pseudo_spectra
 
 _WORK, _OVERHEAD = 1.1e6, 2e4  # pixels of all the draws in a range, and the overhead of one
 _MOST_DRAWS = 32
-_PRECISION = 0.04  # of an error bar, at which the draws stop early
+_PRECISION = 0.06  # of an error bar, at which a range's draws stop
+_SLOPES = np.array([-3, 1])
 # The ranges' edges, over the first multipole of the filter scale: for many draws, and for one.
 _RANGES, _FEW_RANGES = (1 / 3, 0.65, 1, 1.4, 2.5, 4), (0.65, 1.4)
 _UNFILTERED_RANGES = (1, 2, 3, 4, 7, 16)  # where only the mean and the dipole are taken out
@@ -110,20 +111,20 @@ class ScaleCalibration:
         """[range][channel, channel, l and beyond], each filter's ideal channels, then its D."""
         twice, result = [one for one in self.filters for _ in range(2)], []
         is_d = np.concatenate([np.repeat([False, True], one.parts) for one in self.filters])
-        spans, sums = list(itertools.pairwise(self.edges)), 0.0
-        for count in range(1, self.draws + 1):
-            drawn = [
-                pseudo_spectra(twice, self.scale, list(self._both_ways(*span, count - 1)))
-                for span in spans
-            ]
-            sums += np.array(drawn)
-            result = list(np.divide(sums, count))
-            # The scatter of D times the ideal, in error bars, for a sky as steep as l^-3.
-            steep = sum(one / start**3 for one, (start, _) in zip(result, spans, strict=True))
-            own = self._banded(np.einsum("iil->il", steep))[:, :-1]
-            share = ratio(own[is_d].sum(axis=0), own[~is_d].sum(axis=0), 0).max()
-            if count.bit_count() == 1 and 2 * share / count < _PRECISION**2:
-                break
+        spans = list(itertools.pairwise(self.edges))
+        sums, counts = [np.zeros(1)] * len(spans), np.zeros(len(spans), int)
+        wanted = counts + 1
+        while (needy := np.flatnonzero(counts < wanted)).size:
+            for place in needy:
+                ways = list(self._both_ways(*spans[place], counts[place]))
+                sums[place] = sums[place] + pseudo_spectra(twice, self.scale, ways)
+            counts[needy] += 1
+            result = [total / count for total, count in zip(sums, counts, strict=True)]
+            # The scatter of D times the ideal, in error bars, for a red sky and for a blue one.
+            own = self._banded(np.einsum("riil->ril", result))[..., :-1]
+            skies = np.float_power(self.edges[:-1], _SLOPES[:, None])[..., None, None] * own
+            share = ratio(skies[:, :, is_d].sum(2), skies[:, :, ~is_d].sum((1, 2))[:, None], 0)
+            wanted = np.minimum(share.max(axis=(0, 2)) / _PRECISION**2, self.draws)
         return result
 
     def _leak(self, high_pass: HighPass) -> Array:
