@@ -176,7 +176,7 @@ class _Draws:
     ) -> None:
         """Double the draws of the `needy` rows, until there are none or the work is spent."""
         size, every = self.statistic.geometry.weights.size, np.isfinite(self.grams[0].diagonal())
-        left, wanted = effort.work / size, every
+        left, wanted = effort.work / self.statistic.row_work, every
         while (wanted := wanted & needy()).any() and len(self.grams) < effort.most_draws:
             rows = np.flatnonzero(every if effort.evenly and size <= _SMALL else wanted)
             if (count := min(len(self.grams), int(left / rows.size))) < 1:

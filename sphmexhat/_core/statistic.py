@@ -241,6 +241,11 @@ class Statistic(ABC):
     def gradients(self, fields: Sequence[Prepared], rows: Array, reduce: Reduce[T]) -> dict[int, T]:
         """For the flat moments t.Q t with these indices, what `reduce` makes of Q t."""
 
+    @property
+    def row_work(self) -> float:
+        """The cost of one of the `gradients`, in samples."""
+        return self.geometry.weights.size
+
     def coarser(self, needed: Array) -> ControlVariate | None:
         """As many of the `needed` flat moments as a much lower resolution gives."""
         return None

@@ -168,7 +168,8 @@ def quick_covariance(
         return covariance
     root = np.sqrt(np.nan_to_num(autos(factors), nan=1))
     factors = statistic.flat(np.where(np.isnan(factors), root[:, None] * root, factors))
-    factors[np.abs(factors - 1) <= _LEFT_ALONE] = 1
+    # A factor near 1 is no better known than the quick errors, so it fades in.
+    factors **= np.interp(np.abs(np.log(factors)), (TOLERANCE, 3 * TOLERANCE), (0, 1))
     return covariance * factors * factors[:, None]
 
 

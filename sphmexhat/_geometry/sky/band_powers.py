@@ -27,6 +27,7 @@ from .coupling import centres
 from .high_pass import Analysed, HighPass, pseudo_spectra
 
 _ALL_TELLING = 2**17  # pixels, up to which exact errors are measured in every band
+_SOLVE = 10  # plain gradients, that one of a pure B costs
 _NEAR = 1.5  # in l: power that comes from further off has leaked
 
 
@@ -305,6 +306,11 @@ class BandPowers(Statistic):
             shares.append((self.bands.shares > 0) * (share + bool(one.sky.templates)))
         worst = np.max(shares, axis=2)
         return self.flat(np.maximum(worst[:, None], worst))
+
+    @property
+    def row_work(self) -> float:
+        size = self.geometry.weights.size
+        return _SOLVE * (size + 1e4) if any(one.purifier for one in self._passes) else size
 
     @property
     def telling_rows(self) -> Array:
