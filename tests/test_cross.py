@@ -146,6 +146,18 @@ def test_a_template_of_q_and_u_is_removed_whatever_its_size():
     assert_same(dirty.cl, clean.cl, clean.error)
 
 
+def test_the_quick_error_between_unlike_spectra_counts_the_modes_that_both_have():
+    red, blue = CL / (ELL + 1.0) ** 2, (ELL >= 2) * (ELL + 1.0) ** 2
+    maps = {"red": synfast(red, NSIDE, 1), "blue": synfast(blue, NSIDE, 2)}
+    estimator = smh.CrossEstimator({n: field(x, None) for n, x in maps.items()}, ell=[6, 9])
+    theory = {("red", "red"): red, ("blue", "blue"): blue, ("red", "blue"): 0 * CL}
+    found = estimator(theory=theory)["red", "blue"]["TT"]
+    x = ELL * (ELL + 1) * found.sigma.to_value(u.rad)[:, None] ** 2
+    window = x**2 * np.exp(-x) * (2 * ELL + 1)
+    variance = window**2 @ (red * blue / (2 * ELL + 1)) / window.sum(axis=1) ** 2
+    assert_allclose(found.error, np.sqrt(variance), rtol=0.01)
+
+
 def test_equal_masks_share_their_work():
     fields = {"a": field(SKY), "b": field(OTHER, CUT * 1.0), "c": field(SKY, CAP)}
     a, b, c = smh.CrossEstimator(fields, bands=EDGES).pipeline.bank.filters

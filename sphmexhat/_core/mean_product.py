@@ -192,9 +192,22 @@ class MeanProduct(Statistic):
             spectra[empty] = self.spectra_of(autos(moments))[empty]
         roots = np.sqrt(np.maximum(spectra, 0))
         overlap = self._overlap(np.array([roots[i] * roots[j] for i, j in self.components.pairs]))
-        covariance = counted_covariance(self.components, overlap, moments, noise, self._shared_sky)
-        norm = self.flat(self.norm)
+        likeness, shared = self._likeness(roots), self._shared_sky
+        covariance = counted_covariance(self.components, overlap, moments / likeness, noise, shared)
+        norm = self.flat(self.norm / likeness)
         return covariance / norm / norm[:, None]
+
+    def _likeness(self, roots: Array) -> Array:
+        """[output, output, scale]: 1 if two spectra have one shape under a filter, and else less.
+
+        Their product scatters only through the modes in which both have power. `roots`
+        [output, mode] are the roots of the spectra.
+        """
+        filters = [self.bank.geometries[one.field].response for one in self.components.outputs]
+        passed = np.sqrt(np.array(filters) * self.geometry.multiplicity) * roots[:, None]
+        passed = ratio(passed, np.linalg.norm(passed, axis=2, keepdims=True), 0)
+        likeness = np.einsum("isl,jsl->ijs", passed, passed)
+        return np.where(likeness > 0, likeness, 1)
 
     @cached_property
     def _shared_sky(self) -> Array:
