@@ -208,7 +208,12 @@ class ExactErrors:
 
     def near(self, model: ErrorModel, fiducial: ErrorModel) -> ExactCovariance:
         """The covariance of a model, carried from that of a fiducial one."""
-        statistic, found = self.statistic, self.of(fiducial)
+        statistic, found, spectra = self.statistic, self.of(fiducial), model.spectra.copy()
+        # Filters count modes by the spectra's shapes, which a theory that is near gives best.
+        for field, parts in enumerate([] if statistic.decoupled else statistic.components.by_field):
+            if (alike := _like_cross_spectrum(statistic, model, field)) is not None:
+                spectra[parts, parts] = alike
+        model = replace(model, spectra=spectra)
         quick, there = statistic.counted_covariance(model), self._counted(fiducial)
         error = np.sqrt(found.matrix.diagonal() * ratio(quick.diagonal(), there.diagonal(), 1))
         correlation, outputs = _correlation(found.matrix), statistic.components.outputs
