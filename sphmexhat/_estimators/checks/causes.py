@@ -59,6 +59,7 @@ _SUSPECTS = {
     "beam": "the beam and pixel window (fwhm=, beam=, pixwin=)",
     "noise": "that noise= is each pixel's variance",
     "factor": "the map's calibration",
+    "unlike": "that the maps have one frame, one pixel order and one sign of U",
     "unit": "the units of map and theory",
     "shape": "that the theory is a C_l",
     "sign": "the sign of U (convention=)",
@@ -303,7 +304,7 @@ def _instrument_faults(c: Comparison, model: Array) -> Iterator[_Candidate]:
     if c.pipeline.cross:
         advice = "the maps share no such signal: check that they have one frame and pixel order"
         advice += ", and one sign of U" * bool(c.is_b.any())
-        yield _Candidate(float(c.misfit(0 * theory)), 1, {"factor": advice})
+        yield _Candidate(float(c.misfit(0 * theory)), 1, {"unlike": advice})
     for sky in _skies(c, model):
         powers = np.atleast_2d(sky.powers)
         for noise in _noises(c, powers):

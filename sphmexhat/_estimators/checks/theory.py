@@ -173,6 +173,8 @@ class _Test:
             error = np.where(
                 self.stated > 0, np.fmin(error, 1.5 * self._cosmic * np.abs(self.total)), error
             )
+        # The errors follow the power, which a few modes may leave far too low by chance.
+        error = error * np.exp(4 * np.nan_to_num(self._cosmic).clip(0, 0.7) ** 2)
         covariance = self.covariance[np.ix_(rows, rows)]
         signal = np.sqrt(covariance.diagonal())
         return diagnose(
