@@ -210,6 +210,16 @@ class Statistic(ABC):
         """[output, output, mode]: a model through the instrument."""
         return self.components.expand(model) * self.beams
 
+    def unbeamed(self, spectra: Array) -> Array:
+        """The model [spectrum, mode] that is `observed` as these spectra, in the reported pairs."""
+        model = np.zeros((len(self.components.spectra), spectra.shape[-1]))
+        for pair in self.components.pairs:
+            beam = self.beams[pair]
+            model[self.components.spectrum_of(*pair)] = ratio(
+                spectra[pair] * np.sign(beam), np.abs(beam), 0
+            )
+        return model
+
     def mean_power(self, spectra: Array, masked: bool = True) -> Array:
         """[output, output, row]: the mean measurement of fields with these observed spectra."""
         result = np.zeros(self.norm.shape)

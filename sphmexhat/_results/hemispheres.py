@@ -14,6 +14,7 @@ from .collection import details
 from .columns import scale_columns
 from .figures import chart_of
 from .header import describe_all
+from .origin import Origin
 from .records import from_record
 from .spectrum import Spectrum, origin_of
 
@@ -36,6 +37,20 @@ def _as_matrix(noise: Array) -> Array:
 def _rests_on_theory(half: Spectrum) -> bool:
     origin = origin_of(half)
     return bool(origin.from_theory[origin.pairs[0]]) and half.theory is not None
+
+
+def _to_common(origin: Origin, both: list[Origin]) -> Array:
+    """What takes errors that follow a half's own power to those of the two halves' mean."""
+    signal, (i, j) = (
+        np.mean([one.levels - _as_matrix(one.noise) for one in both], 0),
+        origin.pairs[0],
+    )
+    common, own = (
+        np.maximum(x[i, i], origin.noise[i]) * np.maximum(x[j, j], origin.noise[j])
+        + (i != j) * x[i, j] ** 2
+        for x in (signal + _as_matrix(origin.noise), origin.levels)
+    )
+    return np.sqrt(ratio(common, own, 1))[origin.scales]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,25 +96,21 @@ class Hemispheres(Result):
         return np.sqrt(self.covariance.diagonal())
 
     def _pulls(self) -> tuple[Array, Array]:
-        """The halves' difference over its error on an isotropic sky, and its correlations.
-
-        Errors from the data follow each half's own power, so they are put back to the common one.
-        """
-        halves, covariance, difference = (self.north, self.south), np.zeros(1), np.zeros(1)
+        """The halves' difference over its error on an isotropic sky, and its correlations."""
+        halves = self.north, self.south
         origins = [origin_of(half) for half in halves]
-        signal = np.mean([one.levels - _as_matrix(one.noise) for one in origins], axis=0)
+        difference, covariance = self.north.power - self.south.power, np.zeros(1)
         for sign, half, origin in zip((1, -1), halves, origins, strict=True):
-            i, j = origin.pairs[0]
-            variances = [
-                np.maximum(x[i, i], origin.noise[i]) * np.maximum(x[j, j], origin.noise[j])
-                + (i != j) * x[i, j] ** 2
-                for x in (signal + _as_matrix(origin.noise), origin.levels)
-            ]
-            factor = np.sqrt(ratio(variances[0], variances[1], 1))[origin.scales]
-            covariance = covariance + _scaled(half.covariance, factor)
-            # Each half's mask leaks in its own way, which is no asymmetry.
-            leak = origin.of_rows(origin.leak) * (origin.correction is None)
-            difference = difference + sign * (half.power - leak)
+            if origin.leaks is None:
+                covariance = covariance + _scaled(half.covariance, _to_common(origin, origins))
+                continue
+            # Each half's mask leaks the same sky in its own way, which is no asymmetry. A band's
+            # error has other bands' power in it, so the two are pooled as they are.
+            covariance, pair = covariance + half.covariance, origin.pairs[0]
+            if origin.correction is None:
+                sizes = [one.octaves[pair] for one in (origin, *origins) if one.octaves is not None]
+                common = ratio(np.mean(sizes[1:], axis=0), sizes[0], 1)
+                difference = difference - sign * origin.of_rows(origin.leaks) @ common
         inverse = ratio(1, np.sqrt(covariance.diagonal()))
         return difference * inverse, _scaled(covariance, inverse)
 

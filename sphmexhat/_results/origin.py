@@ -17,7 +17,16 @@ from .._core.noise import Noise
 Blocks = dict[Any, Array]
 """One spectrum's windows [row, l], by the label of each true spectrum. Its own comes first."""
 
-_ARRAYS = ("scales", "noise", "from_theory", "levels", "leak", "expected", "masked_spectra")
+_ARRAYS = (
+    "scales",
+    "noise",
+    "from_theory",
+    "levels",
+    "leaks",
+    "octaves",
+    "expected",
+    "masked_spectra",
+)
 _OF_A_NOISE = ("variance", "spectrum", "typical", "imbalance")
 _MOST_SAVED_VARIANCES = 2**14  # of a field: a light curve's error bars, but no large map
 
@@ -62,8 +71,10 @@ class Origin:
     """[output, output]: the spectra in which the errors rest on the theory, and not on `data`."""
     levels: Array
     """[output, output, scale]: the power that the errors rest on, with the noise."""
-    leak: Array
-    """[output, output, scale]: what the windows of bands add to that power."""
+    leaks: Array | None = None
+    """[output, output, scale, octave]: what the windows of bands add to it, from each octave."""
+    octaves: Array | None = None
+    """[output, output, octave]: the size there of the spectra that leak."""
     expected: Array | None = None
     """For bands: the theory through the plain windows, in all the estimator's rows."""
     is_exact: bool = False

@@ -37,7 +37,6 @@ def _origin(spectrum: Any, pairs: Any, power: Any, noise: Any, correction: Any) 
         noise=noise,
         from_theory=from_theory,
         levels=levels,
-        leak=np.zeros(power.shape),
         is_exact=meta.get("errors") == "exact",
         noise_is_unknown=meta["cross"] and "noise_unevenness" in meta,
         power_unit=spectrum.unit if meta["unit_known"] else None,

@@ -210,9 +210,7 @@ def debias(
     near = near and is_near(statistic, data, spectra).all()
     covariance = exact_covariance(pipeline, data, theory, trusted, spectra if near else None)
     covariance = jacobian[rows] @ np.nan_to_num(covariance) @ jacobian[rows].T
-    true = np.zeros((len(components.spectra), spectra.shape[-1]))
-    for pair in components.pairs:
-        true[components.spectrum_of(*pair)] = ratio(spectra[pair], statistic.beams[pair], 0)
+    true = statistic.unbeamed(spectra)
     window_error = correction.applied(np.diag(np.nan_to_num(statistic.window_error(true))))[rows]
     window_error = window_error @ window_error.T
     share = np.sqrt(ratio(window_error.diagonal(), covariance.diagonal(), 0))

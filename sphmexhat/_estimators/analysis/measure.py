@@ -9,6 +9,7 @@ from ..._base.arrays import Array
 from ..._base.progress import tracker
 from ..._base.samples import Samples
 from ..._base.types import ModelLike, NoiseLike
+from ..._core import smooth_spectra
 from ..._core.components import autos
 from ..._core.error_model import ErrorModel
 from ..._core.operator import Prepared
@@ -62,12 +63,18 @@ def _is_uneven(statistic: Statistic, found: Measurement) -> bool:
     return bool((autos(noise.spread) > _MOST_UNEVENNESS * level**2).any())
 
 
-def _levels(statistic: Statistic, model: ErrorModel) -> tuple[Array, Array]:
-    """[output, output, row]: the power that a model has, and for bands what the mask adds to it."""
-    if not statistic.decoupled:
-        return model.power, np.zeros(model.power.shape)
-    unmasked = statistic.mean_power(model.spectra, masked=False)
-    return unmasked, statistic.mean_power(model.spectra) - unmasked
+def _leaks(statistic: Statistic, model: ErrorModel) -> tuple[Array, Array]:
+    """The `leaks` and `octaves` of the origin of bands."""
+    hats, windows = smooth_spectra.hats(statistic.geometry, 2), statistic.windows
+    split = statistic.unbeamed(model.spectra)[..., None] * hats.T
+    flat = windows @ split - statistic.passband @ split
+    sizes = [sum(np.abs(split[true]).sum(axis=0) for true in own) for own in windows.blocks]
+    leaks, octaves = (
+        np.zeros((*shape, len(hats))) for shape in (model.power.shape, model.power.shape[:2])
+    )
+    i, j = np.transpose(statistic.components.pairs)
+    leaks[i, j], octaves[i, j] = flat.reshape(len(i), -1, len(hats)), sizes
+    return leaks, octaves
 
 
 def measure(
@@ -112,8 +119,10 @@ def measure(
     meta |= pipeline.describe_rows() | pipeline.describe_data(samples, noises) | described
     meta["errors"] = "exact" if exact else "counted"
     meta["errors_from"] = "theory" if errors.from_theory.any() else "data"
-    noise_power, (levels, leak) = statistic.noise_power(noises), _levels(statistic, errors)
-    windows = statistic.windows if statistic.decoupled else None
+    noise_power = statistic.noise_power(noises)
+    windows = leaks = octaves = None
+    if statistic.decoupled:
+        windows, (leaks, octaves) = statistic.windows, _leaks(statistic, errors)
     known = None if model is None else pipeline.rows_given(model)
     expected = None if model is None or windows is None else windows @ model.values
     spectrum = Spectrum(
@@ -133,8 +142,9 @@ def measure(
             data=data,
             noise=autos(noise_power),
             from_theory=errors.from_theory,
-            levels=levels + noise_power,
-            leak=leak,
+            levels=errors.power + noise_power,
+            leaks=leaks,
+            octaves=octaves,
             expected=expected,
             is_exact=exact,
             is_null=model is not None and not model.values.any(),
