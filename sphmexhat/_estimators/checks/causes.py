@@ -341,8 +341,11 @@ def _readings(c: Comparison) -> Iterator[tuple[Comparison, Array, dict[str, str]
     signs: list[tuple[Comparison, Array, dict[str, str]]] = [(c, c.model, {})]
     if c.is_b.any():
         mixed, both = c.model.copy(), [names.index("EE"), names.index("BB")]
-        mixed[both] = _spread(mixed[both].mean(axis=0), c.statistic.beams[-1, -1])
+        mixed[both] = mixed[both].mean(axis=0)
+        unspread = c.mean(mixed)
+        mixed[both] = _spread(mixed[both[0]], c.statistic.beams[-1, -1])
         floor = np.hypot(c.floor, _MIXING_ERROR * np.minimum(c.mean(mixed), c.total))
+        floor = np.hypot(floor, c.mean(mixed) - unspread)  # what spreads may come from a few modes
         signs.append((replace(c, floor=floor), mixed, {"sign": _MIXED}))
     for (own, spectra, sign), (exponent, shape) in itertools.product(signs, _SHAPES.items()):
         if sign and shape:
