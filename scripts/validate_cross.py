@@ -61,7 +61,7 @@ def report(label, residuals, results):
     row(label, cells)
 
 
-def three_fields():
+def three_fields(statistic, **scales):
     spectra, noise, theory = true_spectra(), 1e-5, {}
     for i, j in zip(*np.triu_indices(5), strict=True):
         (a, x), (b, y) = SOURCES[i], SOURCES[j]
@@ -87,17 +87,24 @@ def three_fields():
     )
     names = ["rows", "mean - expected, in errors: rms (largest)", "scatter / error", "chi2 / rows"]
     head("statistic, errors", names)
-    for name, scales in (("bands of 12", {"bands": 12}), ("filters", {"ell": [8, 16, 32]})):
-        estimator = smh.CrossEstimator(fields, **scales)
-        results = [estimator(one, theory=theory) for one in maps]
-        residuals = np.array([one.cl for one in results]) - estimator.expected(theory)
-        cases = {
-            "theory": results[:1],
-            "theory and exact_errors": [estimator(theory=theory, exact_errors=True)],
-            "no theory": [estimator(one) for one in maps[:OWN_COUNT]],
-        }
-        for case, own in cases.items():
-            report(f"{name}, {case} ({own[0].meta['errors']})", residuals, own)
+    estimator = smh.CrossEstimator(fields, **scales)
+    results = [estimator(one, theory=theory) for one in maps]
+    residuals = np.array([one.cl for one in results]) - estimator.expected(theory)
+    cases = {
+        "theory": results[:1],
+        "theory and exact_errors": [estimator(theory=theory, exact_errors=True)],
+        "no theory": [estimator(one) for one in maps[:OWN_COUNT]],
+    }
+    for case, own in cases.items():
+        report(f"{statistic}, {case} ({own[0].meta['errors']})", residuals, own)
+
+
+def bands():
+    three_fields("bands of 12", bands=12)
+
+
+def filters():
+    three_fields("filters", ell=[8, 16, 32])
 
 
 def real_data():
@@ -115,4 +122,4 @@ def real_data():
 
 
 if __name__ == "__main__":
-    main(three_fields, real_data)
+    main(bands, filters, real_data)

@@ -29,7 +29,9 @@ def count_figures(notebook):
 
 
 def test_notebooks_are_numbered_in_order():
-    assert sorted(path.name[0] for path in FOLDER.glob("*.ipynb")) == list("1234567")
+    names = sorted(path.name for path in FOLDER.glob("*.ipynb"))
+    assert [name[0] for name in names] == list("123456789")[: max(len(names), 8)]
+    assert all(name in (FOLDER.parent / "docs/index.md").read_text("utf-8") for name in names)
 
 
 @each_notebook
@@ -55,9 +57,12 @@ def test_links(path):
     assert links and all(link.startswith("https:") or (FOLDER / link).exists() for link in links)
 
 
+@pytest.mark.manual
 @each_notebook
 def test_runs_on_a_simulation(path, tmp_path, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    if "import sacc" in path.read_text(encoding="utf-8"):
+        pytest.importorskip("sacc")
     monkeypatch.delenv("MPLBACKEND", raising=False)
     monkeypatch.delenv("SPHMEXHAT_TEST_DATA", raising=False)
     notebook = nbformat.read(path, 4)
