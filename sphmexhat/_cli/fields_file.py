@@ -107,7 +107,8 @@ class FieldsFile:
                 )
                 if unit is not None:
                     data = (read_map if is_scalar else read_stokes)(data, nest=nest, unit=unit)
-            result[name] = Field(data, **{"pure_b": pure_b and not is_scalar} | options)
+            options.setdefault("pure_b", pure_b and not is_scalar)
+            result[name] = Field(data, **options)
         return result
 
 

@@ -126,7 +126,7 @@ def as_sacc(joint: Any) -> Any:
     sacc, spectra = import_extra("sacc", "sacc"), list(_each_spectrum(joint))
     _warn_of_rows(joint, known := np.isfinite(joint.power + joint.error))
     _warn_of_leaks(joint, spectra)
-    result, leaks = sacc.Sacc(), {}
+    result, leaks = sacc.Sacc(), dict[tuple[str, ...], Array]()
     for side in {side.tracer: side for one in spectra for side in one.sides}.values():
         _add_tracer(result, side)
     for one, rows in zip(spectra, np.split(np.arange(len(joint)), len(spectra)), strict=True):
