@@ -63,8 +63,9 @@ def explaining(
     basis, steps = band_hats(edges, f_sky, np.arange(start.shape[1])), np.diff(nodes)
     slopes = np.diff(np.eye(nodes.size), axis=0) / steps[:, None]
     bends = np.diff(slopes, axis=0) * steps[1:, None] / _NODE_BEND
-    pulls = np.vstack([bends, slopes * steps[:, None] / _SLOPE_SPREAD[False]])
-    pulls = np.kron(np.eye(sources), pulls)
+    pulls = np.kron(
+        np.eye(sources), np.vstack([bends, slopes * steps[:, None] / _SLOPE_SPREAD[False]])
+    )
     # Each source starts from the last channel that measures it, as if nothing leaked.
     own = [0, len(windows) - 1][:sources]
     signal = np.maximum(measured - noise, measured / 20)
@@ -110,14 +111,11 @@ def infer(
     scale_free = np.append(np.zeros(first), (modes[first:] / modes[first]) ** -float(geometry.ndim))
     start = np.array([scale_free if guess is None else guess for guess in guesses])
     slopes = np.diff(np.eye(count), axis=0) / step
-    prior = block_diag(
-        *(
-            np.vstack(
-                [slopes / _SLOPE_SPREAD[known], np.diff(slopes, axis=0) / _BEND_SPREAD[known]]
-            )
-            for known in (guess is not None for guess in guesses)
-        )
-    )
+    pulls = {
+        known: np.vstack([slopes / spread, np.diff(slopes, axis=0) / _BEND_SPREAD[known]])
+        for known, spread in _SLOPE_SPREAD.items()
+    }
+    prior = block_diag(*(pulls[guess is not None] for guess in guesses))
     weight = 1 / np.hypot(error / power, _LEAST_ERROR)
     for i, spectrum in enumerate(start):
         spectrum *= np.median(power[own == i] / (windows[own == i, i] @ spectrum))
@@ -138,4 +136,6 @@ def infer(
     best = least_squares(residuals, np.zeros(prior.shape[1]), jacobian, xtol=1e-10, ftol=1e-10)
     found = spectra(best.x)
     changes = block_diag(*((basis * one).T for one in found)).reshape(*found.shape, -1)
-    return Inferred(found, changes, np.linalg.pinv(best.jac)[:, : len(power)] * (weight / power))
+    # A guess comes from the same data, and follows their scatter as freely as no guess would.
+    free = np.vstack([best.jac[: len(power)], block_diag(*[pulls[False]] * len(guesses))])
+    return Inferred(found, changes, np.linalg.pinv(free)[:, : len(power)] * (weight / power))

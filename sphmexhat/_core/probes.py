@@ -95,8 +95,8 @@ class Row:
         forecasts: list[float | None] = [None, None]
         if self.departure is not None:
             spectrum = np.abs(spectra[0, 0])
-            low = self.low.mean[0, 0] @ spectrum
-            share = min(_DEPARTURE_VARIANCE * (self.departure @ spectrum), low)
+            low = abs(self.low.mean[0, 0] @ spectrum)
+            share = min(_DEPARTURE_VARIANCE * abs(self.departure @ spectrum), low)
             forecasts[0] = share * low * self.scatter(spectrum)
             if self.tail is not None:
                 tail = self.tail.mean[0, 0] @ spectrum

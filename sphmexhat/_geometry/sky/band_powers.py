@@ -309,7 +309,7 @@ class BandPowers(Statistic):
 
     @property
     def row_work(self) -> float:
-        size = self.geometry.weights.size
+        size = super().row_work
         return _SOLVE * (size + 1e4) if any(one.purifier for one in self._passes) else size
 
     @property

@@ -142,8 +142,8 @@ class ScaleCalibration:
         """[component, sub-band and beyond, l]: this scale's part of the calibrated windows."""
         ideal = self.coupling.rows(a, b)[self.scale]
         first_order, parts = self.coupling.near_gaps(a, b, self.scale), np.arange(len(ideal))
-        drawn_on = (self.filters[self.passes.index(one)] for one in (a, b))
-        coarse = self._own_coupling.near_gaps(*drawn_on, scale=self.scale)
+        first, second = (self.filters[self.passes.index(one)] for one in (a, b))
+        coarse = self._own_coupling.near_gaps(first, second, self.scale)
         rows = ideal + first_order[0] + first_order[1]
         starts = np.cumsum([0] + [2 * one.parts for one in self.passes])
         i, j = (starts[self.passes.index(one)] + parts for one in (a, b))
