@@ -22,6 +22,7 @@ _SIGMAS = 5.0
 _THEORY_ERROR = 0.05  # so that another fit of the same cosmology, or calibration, passes
 _TE_ERROR = 0.2  # in amplitude: TE changes sign, so its windows matter more
 _MASK_BIASES = 2.0  # times the rough estimate of the mask's bias
+_MEASURED_BIAS, _MOST_MEASURED = 0.1, 2**16  # beyond that estimate, up to these samples
 _MOST_LEAK = 5.0  # times the rough estimate of the leak of E into B
 
 
@@ -37,7 +38,7 @@ def _rows_of(statistic: Statistic, *names: str) -> Array:
 
 
 def _mask_bias(statistic: Statistic, model: Array) -> Array:
-    """[row]: roughly the size of the mask's fractional bias."""
+    """[row]: the size of the mask's fractional bias: roughly, unless it is large and cheap."""
     if statistic.decoupled:
         return np.zeros(statistic.is_auto.size)
     observed, biases = np.abs(statistic.observed(model)), []
@@ -46,7 +47,11 @@ def _mask_bias(statistic: Statistic, model: Array) -> Array:
         sky, order = operator.geometry, np.argsort(operator.geometry.k)
         bias = np.abs(rough_bias(operator, observed[i, j], sky.passband @ observed[i, j]))
         biases.append(np.interp(statistic.k, sky.k[order], np.nan_to_num(bias[order])))
-    return np.concatenate(biases)
+    rough = np.concatenate(biases)
+    if rough.max() < _MEASURED_BIAS or statistic.geometry.weights.size > _MOST_MEASURED:
+        return rough
+    plain = statistic.passband @ model
+    return np.fmax(rough, np.abs(ratio(statistic.windows @ model - plain, np.abs(plain))))
 
 
 def _octaves(k: Array, weights: Array) -> Array:
