@@ -1,7 +1,7 @@
 """Speed and memory: python -m benchmarks.run [CASE ...]
 
 Each case runs in a process of its own. Rivals take turns in that process, on the same threads,
-and each is given its best time.
+and each is given its best time. On one thread that is its CPU time, which other work moves less.
 """
 
 import resource
@@ -21,15 +21,16 @@ from sphmexhat._base.limits import thread_count
 from tests.reference import gaussian_field, grid_recipe, holes, synfast_iqu
 
 SIGMA = [0.1, 0.12, 0.22, 0.35, 0.42, 0.5, 1, 2, 3, 4, 8, 10, 20] * u.deg
+CLOCK = time.process_time if thread_count(None) == 1 else time.perf_counter
 
 
-def race(rounds, **rivals):
+def race(rounds, clock=CLOCK, **rivals):
     best = dict.fromkeys(rivals, np.inf)
     for _ in range(rounds):
         for name, rival in rivals.items():
-            start = time.perf_counter()
+            start = clock()
             rival()
-            best[name] = min(best[name], time.perf_counter() - start)
+            best[name] = min(best[name], clock() - start)
     return best
 
 
@@ -189,26 +190,26 @@ def series(size):
 
 def start_up():
     command = [sys.executable, "-m", "sphmexhat", "--help"]
-    return report(race(5, help=partial(subprocess.check_output, command)))
+    return report(race(5, time.perf_counter, help=partial(subprocess.check_output, command)))
 
 
 CASES = {
     "help": start_up,
     "engines": engines,
-    "sky-512": partial(sky, 512, 7),
+    "sky-512": partial(sky, 512, 2),
     "sky-1024": partial(sky, 1024, 3),
     "sky-2048": partial(sky, 2048, 1),
     "memory-2048": partial(one_off, 2048),
     "memory-4096": partial(one_off, 4096),
     "scan": partial(scan, 512, 3072),
     "scan-large": partial(scan, 2048, 49152),
-    "debias-512": partial(debias, 512, 3),
+    "debias-512": partial(debias, 512, 1),
     "debias-1024": partial(debias, 1024, 1),
-    "bands-512": partial(bands, 512, 3),
+    "bands-512": partial(bands, 512, 1),
     "bands-1024": partial(bands, 1024, 2),
     "bands-2048": partial(one_off, 2048, bands=30),
     "bands-exact": partial(exact_bands, 512, 1),
-    "pol-512": partial(polarisation, 512, 3),
+    "pol-512": partial(polarisation, 512, 1),
     "pol-2048": partial(one_off, 2048, smh.pol_spectra, stokes),
     "pol-bands": partial(polarisation, 512, 1, bands=30),
     "pol-bands-exact": partial(polarisation, 512, 1, bands=10, exact_errors=True),

@@ -44,6 +44,12 @@ class Trial(NamedTuple):
     def __str__(self):
         return ", ".join(self)
 
+    @property
+    def is_slow(self):
+        """Say whether each sky of polarised bands is likely to need its own exact errors."""
+        unknown = self.theory == "no theory" or self.maps == "two unlike"
+        return "bands" in self.statistic and self.stokes != "scalar" and unknown
+
 
 def possible_pairs():
     """List the pairs of choices that a trial can hold, beginning with the longest axes."""

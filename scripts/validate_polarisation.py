@@ -1,5 +1,7 @@
 """The figures in docs/polarisation.md: python -m scripts.validate_polarisation [SECTION ...]"""
 
+import warnings
+
 import astropy.units as u
 import healpy as hp
 import numpy as np
@@ -17,6 +19,7 @@ from scripts.report import (
     scatter_over,
     span,
 )
+from tests.checks import powers
 from tests.reference import synfast_iqu
 
 NSIDE, SIGMA = 128, [0.5, 1, 2, 4] * u.deg
@@ -74,24 +77,20 @@ def leakage():
 
 
 def noisy():
-    rng, count = np.random.default_rng(0), 300
+    rng, count = np.random.default_rng(0), 200
     noise = {"T": 5.0, "P": 0.02 * 10 ** (hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))[0] / 2)}
     roots = np.sqrt(np.broadcast_arrays(noise["T"], noise["P"], noise["P"]))
     estimators = {
         "filters": smh.PolEstimator(data(COMMON), sigma=SIGMA),
         "bands of 32, l = 18 to 241": smh.PolEstimator(data(COMMON), bands=np.arange(18, 257, 32)),
     }
-    found = {label: [] for label in estimators}
-    for sky in skies(CLS, count):
-        sky = rng.normal(sky, roots)
-        for label, est in estimators.items():
-            found[label].append(est(sky, noise=noise, theory=CLS).joint)
-    names = found["filters"][0].meta["components"]
-    head("", names)
+    maps = [rng.normal(sky, roots) for sky in skies(CLS, count)]
+    head("", ["TT", "EE", "BB", "TE", "EB", "TB"])
     for label, est in estimators.items():
-        power = np.array([one.cl for one in found[label]])
-        quick = np.mean([one.error for one in found[label]], axis=0)
-        exact = est.covariance(CLS, noise, precision=None if label == "filters" else 0.05)
+        power = powers(est, maps, noise)
+        with warnings.catch_warnings(action="ignore"):  # of the quick errors, as is shown here
+            quick = est(maps[0], noise=noise, theory=CLS).joint.error
+        exact = est.covariance(CLS, noise)
         error = np.sqrt(exact.diagonal())
         offset = (power.mean(axis=0) - np.concatenate(list(est.expected(CLS).values()))) / error
         cells = [

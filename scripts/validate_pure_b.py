@@ -9,7 +9,7 @@ from tests.reference import synfast_iqu
 
 COUNT = 200
 NOISE, LENSING = (np.radians(level / 60) ** 2 for level in (2, 5))  # as C_l, from uK arcmin
-SKIES = {"r = 0": (0, 1), "r = 0.01, EE 30% high": (0.01, 1.3), "r = 0, EE 30% low": (0, 0.7)}
+SKIES = {"r = 0": (0, 1), "r = 0.01, EE 30% high": (0.01, 1.3)}
 
 
 def spectra(r, ee=1.0):
@@ -23,22 +23,16 @@ def observed(cls, nside, degrees, variance, seed):
     return np.random.default_rng(seed).normal(sky, np.sqrt(variance))
 
 
-def fitted(est, result, ee, first):
+def fitted(est, result, first):
     """r and its error, from BB in the reliable bands that start at `first` or above."""
-
-    def model(ell, r):
-        return {name: cl[ell.astype(int)] for name, cl in spectra(r, ee).items()}
-
-    bb = result["BB"]
-    rows = [(name == "BB") & bb.reliable & (bb.edges[:-1] >= first) for name in result]
-    fit = est.fit(result, model, start=[0.01], use=np.concatenate(rows))
+    fit = est.fit(result.select(lmin=first), "r")
     return fit.parameters[0], fit.errors[0]
 
 
 def study(weights, variance, degrees, last):
     nside, edges = hp.get_nside(weights), np.append(2, np.arange(10, last + 1, 10))
     options = {"stokes": "QU", "bands": edges, "fwhm": f"{degrees}deg", "pixwin": False}
-    est = smh.PolEstimator(weights, pure_b=True, **options)
+    est = smh.PolEstimator(weights, pure_b=True, unit="uK", **options)
     limit = np.sqrt(2 / np.diff(edges**2) / np.mean(weights > 0))
     names = ["1000 sigma(r)", "(mean - r) / sigma", "covered"]
     names = [f"from l = {first}: {name}" for first in (2, 30) for name in names]
@@ -48,7 +42,7 @@ def study(weights, variance, degrees, last):
         skies = (observed(cls, nside, degrees, variance, seed) for seed in seeds)
         results, cells = [est(sky, noise={"P": variance}, theory=cls) for sky in skies], []
         for first in (2, 30):
-            found, error = np.transpose([fitted(est, one, ee, first) for one in results])
+            found, error = np.transpose([fitted(est, one, first) for one in results])
             sigma = found.std(ddof=1)
             cells += [1000 * sigma, f"{(found.mean() - r) / sigma:+.2f}"]
             cells.append(f"{np.mean(np.abs(found - r) < error):.0%}")

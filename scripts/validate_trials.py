@@ -264,6 +264,7 @@ def faults_of(v):
 def run(trial, skies):
     """Run a trial on this many skies, and return its `Outcome`. An exception fails it."""
     outcome, start = Outcome(trial), time.process_time()
+    skies = max(skies // 4, 3) if trial.is_slow else skies
     debias = trial.statistic == "debiased filters"
     options = {"debias": debias, "exact_errors": trial.errors == "exact"}
     try:
@@ -355,7 +356,13 @@ def overall_faults(outcomes):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--skies", type=int, default=100, metavar="N", help="for each trial (default: 100)")
+    add(
+        "--skies",
+        type=int,
+        default=100,
+        metavar="N",
+        help="for each trial, and a quarter for slow ones (default: 100)",
+    )
     add("--only", type=int, nargs="+", metavar="I", help="run these trials, counting from 0")
     add("--match", nargs="+", default=[], metavar="WORD", help="run those with all these words")
     add("--list", action="store_true", help="name the trials, and run none")

@@ -55,6 +55,15 @@ def rng():
     return np.random.default_rng(2012)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def effort_of_large_maps():
+    """Small maps get many more random probes than large ones, which would take most of the time."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("sphmexhat._core.window_store._CHEAP_WORK", 1e6)
+        patch.setattr("sphmexhat._core.statistic.Statistic.row_work", 6e5)
+        yield
+
+
 @pytest.fixture
 def quick_errors(monkeypatch):
     """For a test that is not about errors: on the sky, the quick ones are given unchecked."""

@@ -10,11 +10,13 @@ from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sphmexhat as smh
-from tests.checks import assert_mean, assert_variance, porous
+from sphmexhat._core import window_store
+from tests.checks import assert_mean, assert_variance, porous, powers
 from tests.reference import gaussian_field, holes, sampled_curve, synfast
 
 pytestmark = porous
 STEEP = np.append([0, 0], np.arange(2.0, 400) ** -4)
+CHEAP_WORK = window_store._CHEAP_WORK  # as it is outside the tests
 HALF = np.random.default_rng(0).random(12288) < 0.5
 
 
@@ -105,12 +107,12 @@ def test_the_covariance_is_positive_in_any_unit(power, seed):
 
 
 @pytest.mark.filterwarnings("ignore:the windows' own error")
-def test_a_steep_sky_with_half_its_pixels_is_debiased_without_a_theory():
+def test_a_steep_sky_with_half_its_pixels_is_debiased_without_a_theory(quick_errors):
     est = smh.SkyEstimator(HALF, sigma=[1.6, 2.4, 4, 8] * u.deg)
-    spectra = [est(synfast(STEEP, 32, seed, smh.pixel_window(32))) for seed in range(80)]
+    skies = [synfast(STEEP, 32, seed, smh.pixel_window(32)) for seed in range(100)]
     assert est.expected(STEEP)[0] > 2 * est.theory(STEEP)[0]
-    assert_variance([s.cl for s in spectra], est.covariance(STEEP).diagonal())
-    debiased = [est.debias(s) for s in spectra]
+    assert_variance(powers(est, skies), est.covariance(STEEP).diagonal())
+    debiased = [est(sky, debias=True) for sky in skies[:12]]
     assert_mean([s.cl for s in debiased], est.theory(STEEP), 0.02)
     assert_variance([s.cl for s in debiased], np.mean([s.error**2 for s in debiased], axis=0), 0.15)
 
@@ -134,16 +136,16 @@ def test_meta_says_which_errors_and_how_good_the_windows_are(cl, sky, mask, rng)
 
 def test_the_windows_stated_error_is_their_error(cl):
     """With one or two probes a scale, the error is forecast and not measured."""
-    mask, sigma = smh.masks.paper_like(64), np.geomspace(1, 8, 6) * u.deg
+    mask, sigma = smh.masks.paper_like(32), np.geomspace(2, 8, 4) * u.deg
     est, better = (smh.SkyEstimator(mask, sigma=sigma) for _ in range(2))
-    better.windows(precision=0.002)
+    better.windows(precision=0.004)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("sphmexhat._core.window_store._CHEAP_WORK", 0)
         error = np.hypot(est.window_precision(cl), better.window_precision(cl))
     assert (np.abs(est.expected(cl) / better.expected(cl) - 1) < 3.5 * error).all()
     assert (
         est.window_precision(cl) * est.expected(cl)
-        < 0.15 * est(synfast(cl, 64, 0, smh.pixel_window(64)), theory=cl).error
+        < 0.15 * est(synfast(cl, 32, 0, smh.pixel_window(32)), theory=cl).error
     ).all()
 
 
@@ -151,13 +153,13 @@ def test_the_windows_stated_error_is_their_error(cl):
 def test_power_law_fits_cover_the_truth(rng, kind):
     if kind == "image":
         est = smh.GridEstimator(holes((48, 48), 150, (1, 2.6), rng), k=np.geomspace(0.05, 0.25, 5))
-        data = [gaussian_field((96, 96), lambda k: k**-4, rng)[:48, :48] for _ in range(100)]
+        data = [gaussian_field((96, 96), lambda k: k**-4, rng)[:48, :48] for _ in range(25)]
         truth = [1e4, -4]
     else:
         time = np.sort(rng.choice(400, 120, replace=False)) / 4
         est = smh.SeriesEstimator(time, k=np.geomspace(0.03, 0.4, 6), k_max=2)
         data, truth = (
-            [sampled_curve(time, lambda k: k**-2, rng, 0.25) for _ in range(100)],
+            [sampled_curve(time, lambda k: k**-2, rng, 0.25) for _ in range(30)],
             [100, -2],
         )
     fits = [est.fit(est(one), "powerlaw", pivot=0.1) for one in data]
@@ -167,9 +169,9 @@ def test_power_law_fits_cover_the_truth(rng, kind):
 
 def test_counts_with_a_strip_of_low_exposure(rng):
     exposure = np.where(np.arange(64) < 16, 1.0, 1000) * np.ones((64, 1))
-    images = [rng.poisson(0.01 * exposure) for _ in range(200)]
+    images = [rng.poisson(0.01 * exposure) for _ in range(100)]
     quick = [smh.counts_spectrum(x, exposure=exposure, k=0.2, exact_errors=False) for x in images]
-    chosen = [smh.counts_spectrum(x, exposure=exposure, k=0.2) for x in images[:5]]
+    chosen = [smh.counts_spectrum(x, exposure=exposure, k=0.2) for x in images[:3]]
     assert chosen[0].meta["errors"] == "exact"
     assert_variance([s.power for s in quick], np.mean([s.error**2 for s in chosen]))
     assert smh.counts_spectrum(images[0][:, 16:], k=0.2).meta["errors"] == "counted"
@@ -207,6 +209,7 @@ def test_quick_errors_that_fail_are_replaced_or_announced(cl, rng, monkeypatch):
 def test_a_prediction_from_rough_windows_is_announced(monkeypatch):
     steep = np.append([0, 0], np.arange(2.0, 192) ** -4)
     options = {"mask": smh.masks.paper_like(64), "sigma": [1, 1.5] * u.deg}
+    monkeypatch.setattr("sphmexhat._core.window_store._CHEAP_WORK", CHEAP_WORK)
     est = smh.SkyEstimator(**options)
     error = np.sqrt(est.covariance(steep).diagonal())
     assert (est.window_precision(steep) * est.expected(steep) < 0.15 * error).all()

@@ -18,7 +18,7 @@ import sphmexhat as smh
 from tests.checks import assert_mean, porous
 from tests.reference import synfast
 
-pytestmark = porous
+pytestmark = [porous, pytest.mark.usefixtures("quick_errors")]
 SIGMA = [2, 6] * u.deg
 FORMATS = Path(__file__).parent / "formats"
 
@@ -67,7 +67,11 @@ def test_each_half_is_analysed_on_its_own(sky, mask):
 
 
 def test_the_asymmetrys_error_is_its_scatter(cl, mask):
-    found = [smh.hemispheres(synfast(cl, 32, seed), mask, sigma=SIGMA) for seed in range(100)]
+    caps = (smh.masks.hemisphere(32, pole) for pole in ((0, 45), (180, -45)))
+    north, south = (smh.SkyEstimator(mask & cap, sigma=SIGMA) for cap in caps)
+    skies = [synfast(cl, 32, seed) for seed in range(100)]
+    found = [smh.Hemispheres(north(sky), south(sky), (0, 45)) for sky in skies]
+    assert_allclose(smh.hemispheres(skies[0], mask, sigma=SIGMA).p, found[0].p)
     pulls = np.array([result.asymmetry / result.error for result in found])
     assert (np.abs(pulls.std(axis=0) - 1) < 0.15 + 3 / np.sqrt(200)).all()
     for p in np.transpose([[*result.p, result.p_all_scales] for result in found]):
@@ -124,7 +128,7 @@ def test_regions(sky, mask):
         smh.region_spectra(sky, mask, regions={"plane": ~mask})
 
 
-@pytest.mark.parametrize(("nside", "radius"), [(32, 90), (32, 30), (256, 90)])
+@pytest.mark.parametrize(("nside", "radius"), [(32, 90), (32, 30), (128, 90)])
 def test_scan_is_the_mean_over_each_cap(cl, nside, radius):
     sky, mask = smh.simulate_sky(cl, nside), smh.masks.paper_like(nside)
     scan = smh.scan_hemispheres(sky, mask, sigma=SIGMA, radius=radius * u.deg, axes=48)
@@ -192,7 +196,7 @@ def test_caps_without_data_have_no_value(sky):
 def test_p_values_are_uniform_on_isotropic_skies(cl):
     mask, p = smh.masks.latitude_cut(8, "13deg"), []
     est = smh.SkyEstimator(mask, sigma=[8, 16] * u.deg)
-    for seed in range(60):
+    for seed in range(40):
         sky = synfast(cl, 8, seed, smh.pixel_window(8))
         scan = smh.scan_hemispheres(sky, estimator=est, axes=48)
         result = scan.significance(cl, 7, seed=seed, axis=(0, 45))

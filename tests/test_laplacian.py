@@ -13,7 +13,7 @@ from sphmexhat._geometry.sky.rings import Rings
 from tests.checks import porous
 from tests.reference import WIDTHS, synfast
 
-pytestmark = porous
+pytestmark = [porous, pytest.mark.usefixtures("quick_errors")]
 
 
 @given(
@@ -41,8 +41,17 @@ def test_pair_matches_healpy_on_any_rings(kept, pixels):
         assert_allclose(field, exact * inside, rtol=0, atol=1e-4 * exact.std())
 
 
-@pytest.mark.parametrize("slope", [0, -4])
-@pytest.mark.parametrize("kind", ["paper", "pole", "belt's edge", "faint half", "sparse", "rings"])
+@pytest.mark.parametrize(
+    ("kind", "slope"),
+    [
+        ("paper", 0),
+        ("pole", -4),
+        ("belt's edge", -4),
+        ("faint half", 0),
+        ("sparse", -4),
+        ("rings", 0),
+    ],
+)
 def test_spectra_do_not_depend_on_it(kind, slope, rng, monkeypatch):
     """In single precision, on the pixels and on a coarse grid, within the default's own 1e-4."""
     lon, lat = hp.pix2ang(256, np.arange(12 * 256**2), lonlat=True)

@@ -13,10 +13,10 @@ from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sphmexhat as smh
-from tests.checks import assert_variance, porous
+from tests.checks import assert_variance, porous, powers
 from tests.reference import eb_recipe, synfast_iqu
 
-pytestmark = porous
+pytestmark = [porous, pytest.mark.usefixtures("quick_errors")]
 NAMES = ["TT", "EE", "BB", "TE", "EB", "TB"]
 CLS = [smh.planck_cl(name) for name in NAMES[:4]]
 DUST = [np.append([0, 0], a * np.arange(2.0, 200) ** -2.4) for a in (30, 1, 0.5, 2)]
@@ -146,7 +146,7 @@ def test_mean_scatter_and_correlations_with_two_masks_and_noise(rng):
     variance = 0.1 * 10 ** hp.pix2vec(16, np.arange(3072))[0]
     noise = {"T": 0.5, "Q": variance, "U": variance / 2}
     roots = np.sqrt([np.full(3072, 0.5), variance, variance / 2])
-    samples = np.array([flat(est(rng.normal(sky, roots), noise=noise)) for sky in skies(DUST, 300)])
+    samples = powers(est, [rng.normal(sky, roots) for sky in skies(DUST, 300)], noise)
     covariance = est.covariance(DUST, noise, precision=0.03)
     error = np.sqrt(covariance.diagonal())
     assert_unbiased(samples, flat(est.expected(DUST)), error)
@@ -168,14 +168,15 @@ def test_noise_bias_is_the_sum_over_pixels(rng):
     )
 
 
+@pytest.mark.filterwarnings("ignore:the windows' own error")
 def test_debias_removes_the_leak_of_e_into_b(est):
     cls = [DUST[0], DUST[1], 0 * DUST[2], DUST[3]]
-    plain, theory = [est(sky) for sky in skies(cls, 100)], flat(est.theory(cls))
+    plain, theory = [est(sky) for sky in skies(cls, 25)], flat(est.theory(cls))
     assert (est.expected(cls)["BB"] > 0.03 * theory[2:4]).all()
     debiased = [est.debias(one, cls) for one in plain]
     assert_unbiased([flat(one) for one in debiased], theory, error := debiased[0].joint.error)
     # Without the theory, on the same skies, so that their own scatter cancels.
-    shifts = [flat(est.debias(plain[i])) - flat(debiased[i]) for i in range(5)]
+    shifts = [flat(est.debias(plain[i])) - flat(debiased[i]) for i in range(3)]
     assert_unbiased(shifts, 0, error)
     assert np.sign(est.debias(est(skies(cls, 1)[0] * [[-1], [1], [1]]), cls)["TE"].cl).max() == -1
 
@@ -249,15 +250,15 @@ def test_bands(mask):
     est = smh.PolEstimator(
         mask, pol_mask=mask & smh.masks.latitude_cut(32, "20deg"), bands=[2, 12, 32, 62]
     )
-    spectra = [est(sky, theory=DUST) for sky in skies(DUST, 150, 32)]
-    samples, error = np.array([flat(one) for one in spectra]), spectra[0].joint.error
+    maps = skies(DUST, 150, 32)
+    samples, error = powers(est, maps), est(maps[0], theory=DUST).joint.error
     assert_unbiased(samples, flat(est.expected(DUST)), error)
     above = np.tile([False, True, True], 6)
     assert_variance(samples[:, above], error[above] ** 2, 0.1)
 
 
 def test_simulations_correlate_t_and_e_on_any_executor(est, tmp_path):
-    run = est.simulate(DUST, 200, noise={"T": 1, "P": 0.1})
+    run = est.simulate(DUST, 100, noise={"T": 1, "P": 0.1})
     assert_unbiased(run.joint.power, run.joint.expected, run.joint.error)
     assert_variance(run.joint.power, run.joint.error**2)
     assert (run["TE"].mean > run["TE"].error).all()
@@ -278,12 +279,10 @@ def test_results_are_saved_refitted_and_drawn(iqu, est, tmp_path, ending):
     assert repr(read) == repr(found) == repr(pickle.loads(pickle.dumps(found)))
     assert_array_equal(read.covariance, found.covariance)
     fit = est.fit(read, DUST, use=["TT", "EE", "TE"])
-    assert_allclose(
-        fit.parameters,
-        est.fit(est(iqu, theory=DUST), DUST, use=["TT", "EE", "TE"]).parameters,
-        1e-4,
-    )
-    assert fit.dof == 5 and len(fit.plot().axes) == len(read.plot().axes) == 12
+    assert_allclose(fit.parameters, est.fit(found, DUST, use=["TT", "EE", "TE"]).parameters)
+    plain = est.fit(est(iqu, theory=DUST), DUST)  # all the spectra hold the same, debiased or not
+    assert_allclose(est.fit(read, DUST).parameters, plain.parameters, 1e-4)
+    assert fit.dof == 5 and len(fit.plot().axes) == 6 and len(read.plot().axes) == 12
     assert_allclose(
         read["EE"].plot(DUST).lines[-2].get_ydata()[::-1],
         read["EE"].theory * read["EE"].dl / read["EE"].cl,

@@ -9,7 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sphmexhat as smh
 from tests.checks import assert_mean
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(leak|porous)")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:.*(leak|porous)"),
+    pytest.mark.usefixtures("quick_errors"),
+]
 NSIDE, AXIS, SIGMA = 16, (225, -20), [4, 7] * u.deg
 COSINE = hp.ang2vec(*AXIS, lonlat=True) @ hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))
 MASK = smh.masks.latitude_cut(NSIDE, "15deg")

@@ -20,7 +20,7 @@ PINS = json.loads((FORMATS / "released-0.1.0.json").read_text())
 
 @pytest.mark.filterwarnings("ignore::sphmexhat.SphmexhatWarning")
 @pytest.mark.parametrize("part", ["sky", "grid", "series"])
-def test_results_are_those_of_the_release(part):
+def test_results_are_those_of_the_release(part, quick_errors):
     # The release's windows were good to 0.3% for a CMB-like spectrum, and ours are as good: 1.5%
     # is 3.5 standard errors of their difference.
     for found, pinned, rtol in zip(
@@ -29,9 +29,9 @@ def test_results_are_those_of_the_release(part):
         assert found.keys() == pinned.keys()
         for name, values in found.items():
             values, then = np.array(values, float), np.array(pinned[name], float)
-            if name == "cross theory":
-                # The release's errors took both maps to have the theory's power, whatever their
-                # units. Ours rest on each map's own, which about 100 modes give to 10%.
+            if name in ("cross theory", "cross", "periodic"):
+                # The release's errors took both maps to have one spectrum, whatever their units.
+                # Ours rest on each map's own, which about 100 modes give to 10%.
                 assert_allclose(values[2], then[2], 0.1)
                 values[2] = then[2]
             assert_allclose(values, then, rtol, 1e-14, err_msg=name)

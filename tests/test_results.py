@@ -66,7 +66,7 @@ def test_simulations_round_trip(cl, tmp_path, ending, count):
 
 @pytest.mark.parametrize("ending", ENDINGS)
 @pytest.mark.filterwarnings("ignore:the measured power")  # the map is no CMB
-def test_format_1_still_opens(cl, ending):
+def test_format_1_still_opens(cl, ending, quick_errors):
     """The files in formats/ were written by release 0.1.0, and must never be regenerated."""
     spectrum = smh.Spectrum.read(RELEASED / f"spectrum-1.{ending}")
     assert_same(spectrum, smh.Spectrum.read(RELEASED / "spectrum-1.json"))

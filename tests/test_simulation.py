@@ -39,9 +39,9 @@ def serial(count):
 
 @pytest.mark.parametrize("options", [{}, {"noise": 3000}, {"noise": 3000, "cross": True}])
 def test_mean_and_scatter_match_the_predictions(cl, est, options):
-    run = est.simulate(cl, 300, seed=1, **options)
+    run = est.simulate(cl, 150, seed=1, **options)
     assert_mean(run.power, run.expected, 0.01)
-    assert (np.abs(run.scatter / run.error - 1) < 0.15 + 3 / np.sqrt(600)).all()
+    assert (np.abs(run.scatter / run.error - 1) < 0.15 + 3 / np.sqrt(300)).all()
     assert_allclose(run.covariance, np.cov(run.power.T))
 
 

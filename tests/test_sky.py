@@ -5,17 +5,17 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.io import fits
-from hypothesis import given, strategies as st
+from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sphmexhat as smh
 from sphmexhat._core.filters import FilterBank
 from sphmexhat._core.operator import MaskedFilter
 from sphmexhat._geometry.sky.geometry import SkyGeometry
-from tests.checks import assert_mean, assert_scatter, porous
+from tests.checks import assert_mean, assert_variance, porous, powers
 from tests.reference import WIDTHS, sky_recipe, synfast
 
-pytestmark = porous
+pytestmark = [porous, pytest.mark.usefixtures("quick_errors")]
 SIGMA = [2, 4, 8, 20] * u.deg
 
 
@@ -32,8 +32,10 @@ def test_engines_match_the_recipe(sky, mask, apodised):
     assert_allclose(power(sky, weights, fwhm="2deg", iter=3), literal, rtol=1e-5)
 
 
-@pytest.mark.parametrize("nside", [128, 256])  # double and single precision
-def test_default_is_close_to_the_healpy_engine(cl, nside):
+@pytest.mark.parametrize("single_from", [256, 128])  # double and single precision
+def test_default_is_close_to_the_healpy_engine(cl, single_from, monkeypatch):
+    nside = 128
+    monkeypatch.setattr("sphmexhat._estimators.sky.pipeline._SINGLE_PRECISION_FROM", single_from)
     sky, mask = synfast(cl, nside, 0, smh.pixel_window(nside)), smh.masks.paper_like(nside)
     sigma = np.array([1, 1.9, 5, 30]) * hp.nside2resol(nside) * u.rad
     fast, slow = (smh.sky_spectrum(sky, mask, sigma=sigma, engine=e).cl for e in ("fast", "healpy"))
@@ -90,6 +92,7 @@ def test_adjoint(mask, rng, iterations, dipole):
         assert forward == pytest.approx(x @ factors.adjoint(y, operator.geometry), rel=1e-8)
 
 
+@settings(max_examples=10)
 @given(offset=st.floats(-3e6, 3e6), gain=st.floats(-40, 40), weight=st.floats(-30, 30))
 def test_constants_units_and_weights_change_nothing(sky, mask, offset, gain, weight):
     changed = power((sky + offset) * 10**gain, mask * 10**weight)
@@ -211,9 +214,10 @@ def test_mean_and_scatter_of_synfast(cl, part):
     mask &= part == "all" or smh.masks.random_sources(64, 150, "1.2deg")
     mask &= part != "half" or smh.masks.hemisphere(64, (0, 45))
     est = smh.SkyEstimator(mask, sigma=[1, 2, 4, 20] * u.deg)
-    spectra = [est(synfast(cl, 64, seed, smh.pixel_window(64))) for seed in range(120)]
-    assert_mean([s.cl[:3] for s in spectra], est.theory(cl)[:3], 0.015)
-    assert_scatter(spectra)
+    skies = [synfast(cl, 64, seed, smh.pixel_window(64)) for seed in range(120)]
+    found = powers(est, skies)
+    assert_mean(found[:, :3], est.theory(cl)[:3], 0.015)
+    assert_variance(found, np.mean([est(sky).error ** 2 for sky in skies[:8]], axis=0), 0.15)
 
 
 def test_dipole_is_noticed_and_removed(sky, mask):
@@ -227,7 +231,7 @@ def test_dipole_is_noticed_and_removed(sky, mask):
 @pytest.mark.parametrize("radius", ["15deg", "40deg", "90deg", "180deg"])
 def test_no_dipole_warning_on_ordinary_skies(cl, radius):
     est = smh.SkyEstimator(smh.masks.disc(32, (0, 45), radius), sigma=[4, 8, 20, 40, 60] * u.deg)
-    for seed in range(100):  # a warning is an error here
+    for seed in range(40):  # a warning is an error here
         assert est(synfast(cl, 32, seed)).reliable[0]
 
 

@@ -7,10 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sphmexhat as smh
-from tests.checks import assert_mean, porous
+from tests.checks import assert_mean, porous, powers
 from tests.reference import gaussian_field, synfast
 
-pytestmark = porous
+pytestmark = [porous, pytest.mark.usefixtures("quick_errors")]
 SIGMA = [2, 6, 16] * u.deg
 
 
@@ -47,9 +47,8 @@ def test_the_windows_carry_the_power_that_the_fit_takes(cl, mask, masked):
     templates = [synfast(cl * (np.arange(cl.size) < 8), 32, 1000 + i) for i in range(12)]
     est = smh.SkyEstimator(mask if masked else None, nside=32, sigma=SIGMA[1:], templates=templates)
     assert est.expected(cl)[-1] < 0.8 * est.theory(cl)[-1]
-    assert_mean(
-        [est(synfast(cl, 32, i, smh.pixel_window(32))).cl for i in range(150)], est.expected(cl)
-    )
+    skies = (synfast(cl, 32, i, smh.pixel_window(32)) for i in range(150))
+    assert_mean(powers(est, skies), est.expected(cl))
 
 
 @pytest.mark.filterwarnings("error::sphmexhat.SphmexhatWarning")

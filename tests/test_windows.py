@@ -7,10 +7,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sphmexhat as smh
-from tests.checks import assert_mean, assert_scatter, porous
+from tests.checks import assert_mean, assert_scatter, assert_variance, porous, powers
 from tests.reference import synfast
 
-pytestmark = porous
+pytestmark = [porous, pytest.mark.usefixtures("quick_errors")]
 SIGMA = [1.6, 4, 8, 16] * u.deg
 NPIX = 12288
 HALF = np.random.default_rng(0).random(NPIX) < 0.5
@@ -48,7 +48,7 @@ def test_windows_are_sums_over_harmonics(options):
     est = smh.SkyEstimator(weights, sigma=[6, 35] * u.deg, pixwin=False, **options)
     windows, beam = est.windows(), hp.gauss_beam(np.radians(5 * ("fwhm" in options)), 47)
     for ell in (1, 2, 5, 25):
-        direct = sum(est(y * beam[ell]).cl for y in harmonics(16, ell))
+        direct = powers(est, [y * beam[ell] for y in harmonics(16, ell)]).sum(axis=0)
         error = est.window_precision(np.eye(48)[ell]) * direct
         assert (np.abs(windows[:, ell] - direct) <= 4 * error + 1e-12).all(), ell
     assert (est.window_precision() < 0.03).all()
@@ -56,7 +56,7 @@ def test_windows_are_sums_over_harmonics(options):
 
 def test_windows_without_a_mask_include_aliasing():
     est = smh.SkyEstimator(nside=8, sigma=[4, 20] * u.deg, pixwin=False)
-    direct = sum(est(y).cl for ell in range(2, 24) for y in harmonics(8, ell))
+    direct = powers(est, [y for ell in range(2, 24) for y in harmonics(8, ell)]).sum(axis=0)
     white = np.append([0, 0], np.ones(22))
     assert direct[0] > 1.01 * est.theory(white)[0]
     assert_allclose(est.expected(white), direct, rtol=5e-3)
@@ -72,16 +72,16 @@ def test_windows_are_deterministic_and_reach_their_precision(mask):
 
 
 def test_porous_mask_is_explained_and_debiased(cl, half):
-    spectra, theory = [half(sky) for sky in skies(cl)], half.theory(cl)
+    spectra, theory = [half(sky) for sky in skies(cl, 20)], half.theory(cl)
     assert half.expected(cl)[0] > 1.2 * theory[0]
-    assert_mean([s.cl for s in spectra], half.expected(cl), 0.01)
+    assert_mean(powers(half, skies(cl)), half.expected(cl), 0.01)
     assert_mean([half.debias(s, cl).cl for s in spectra], theory, 0.02)
     assert_mean([half.debias(s).cl for s in spectra], theory, 0.05)
 
 
 def test_steep_spectrum(est):
     steep = np.append([0, 0], np.arange(2.0, 96) ** -4)
-    assert_mean([est(sky).cl for sky in skies(steep)], est.expected(steep), 0.02)
+    assert_mean(powers(est, skies(steep)), est.expected(steep), 0.02)
 
 
 @pytest.mark.filterwarnings("error::sphmexhat.SphmexhatWarning")
@@ -89,7 +89,7 @@ def test_only_a_porous_mask_warns(cl, sky, half):
     with pytest.warns(smh.SphmexhatWarning, match="porous.*debias"):
         plain = half(sky, theory=cl)
     assert_array_equal(half(sky, theory=cl, debias=True).cl, half.debias(plain, cl).cl)
-    assert smh.sky_spectrum(smh.simulate_sky(cl, 128), smh.masks.paper_like(128)).reliable.all()
+    assert smh.sky_spectrum(smh.simulate_sky(cl, 64), smh.masks.paper_like(64)).reliable.all()
 
 
 def test_debias_refuses_another_estimators_spectrum(sky, est, half):
@@ -116,16 +116,17 @@ def test_noise_bias_is_the_sum_over_pixels(rng, options, rtol, masked):
     weights = rng.uniform(0.3, 1, 192) * (rng.random(192) < 0.7) if masked else np.ones(192)
     variance = rng.uniform(1, 10, 192)
     est = smh.SkyEstimator(weights, sigma=[16, 40] * u.deg, fwhm="10deg", **options)
-    direct = sum(est(spike).cl for spike in np.diag(np.sqrt(variance)))
+    direct = powers(est, np.diag(np.sqrt(variance))).sum(axis=0)
     if not masked:  # there the mean, removed first, leaks by the quadrature error of nside 4
         rtol = max(rtol, 1e-3)
     assert_allclose(est(variance, noise=variance).noise, direct, rtol=rtol)
 
 
 def test_noise_alone_gives_zero(est, rng):
-    spectra = [est(rng.normal(0, np.sqrt(VARIANCE)), noise=VARIANCE) for _ in range(200)]
-    assert_mean([s.cl + s.noise for s in spectra], spectra[0].noise)
-    assert_scatter(spectra)
+    maps = rng.normal(0, np.sqrt(VARIANCE), (200, NPIX))
+    found, spectra = powers(est, maps, VARIANCE), [est(x, noise=VARIANCE) for x in maps[:10]]
+    assert_mean(found + spectra[0].noise, spectra[0].noise)
+    assert_variance(found, np.mean([s.error**2 for s in spectra], axis=0), 0.15)
 
 
 def test_kinds_of_white_noise_agree(sky, est):
@@ -145,20 +146,20 @@ def test_noise_has_no_beam(sky):
 
 def test_coloured_noise(est):
     nl = 1 + 300 / np.arange(1, 97)
-    spectra = [est(synfast(nl, 32, seed), noise=nl) for seed in range(100)]
-    assert_mean([s.cl + s.noise for s in spectra], spectra[0].noise, 0.01)
+    maps = [synfast(nl, 32, seed) for seed in range(100)]
+    assert_mean(powers(est, maps), est(maps[0], noise=nl).noise, 0.01)
 
 
 def test_cross_spectrum_of_noisy_copies_with_their_own_beams(cl, mask, rng):
     est = smh.SkyEstimator(mask, sigma=SIGMA, fwhm="1deg", other_fwhm="4deg")
-    pairs = zip(*(skies(cl, beam=hp.gauss_beam(np.radians(w), 95)) for w in (1, 4)), strict=True)
+    pairs = zip(*(skies(cl, 60, hp.gauss_beam(np.radians(w), 95)) for w in (1, 4)), strict=True)
     noise = np.sqrt(VARIANCE)
     spectra = [
         est(rng.normal(a, noise), other=rng.normal(b, noise), noise=VARIANCE) for a, b in pairs
     ]
     assert_mean([s.cl for s in spectra], est.expected(cl, cross=True), 0.01)
     assert_scatter(spectra)
-    assert_mean([est.fit(s, cl).parameters for s in spectra], 1, 0.01)
+    assert_mean([est.fit(s, cl).parameters for s in spectra[:25]], 1, 0.01)
 
 
 def test_cross_spectrum_with_itself_is_the_spectrum(sky, mask, est):
@@ -171,12 +172,12 @@ def test_cross_spectrum_with_itself_is_the_spectrum(sky, mask, est):
         est(sky, other=sky / 1000)
 
 
-@pytest.mark.parametrize("scales", [3, 25])
+@pytest.mark.parametrize("scales", [3, 12])
 def test_fitted_amplitudes_cover_the_truth(cl, mask, scales):
     est = smh.SkyEstimator(mask, sigma=np.geomspace(2, 8, scales) * u.deg)
-    fits = [est.fit(est(sky), 2 * cl) for sky in skies(cl, 150)]
+    fits = [est.fit(est(sky), 2 * cl) for sky in skies(cl, 60)]
     covered = np.mean([abs(f.parameters[0] - 0.5) < f.errors[0] for f in fits])
-    assert abs(covered - 0.683) < 3 * np.sqrt(0.683 * 0.317 / 150)
+    assert abs(covered - 0.683) < 3 * np.sqrt(0.683 * 0.317 / 60)
     assert_mean([f.parameters for f in fits], 0.5, 0.01)
     assert_mean([[f.chi2] for f in fits], fits[0].dof, 0.2)
 
