@@ -25,7 +25,7 @@ DATA_STEP = 0.5
 _TEST = Effort(0.035, 2, 3e6, 8, evenly=False)
 # For data, whose own spectra are known no better; and for bands, which are nearly independent.
 _LESSER = Effort(0.025, 4, 6e7, 32, evenly=False)
-_FEW_MORE = 2e7  # samples times rows, in further draws for rows that stand for others
+_TELLING = Effort(0.04, 4, 1e7, 32, evenly=False)  # for rows that stand for others
 
 
 def _correlation(covariance: Array) -> Array:
@@ -184,7 +184,7 @@ class ExactErrors:
         if precision is not None or telling.all():
             return self.measured(model, np.ones(count * telling.size, bool), effort)
         rows, quick = np.tile(telling, (count, 1)), self._counted(model)
-        found = self.measured(model, rows.ravel(), replace(effort, work=_FEW_MORE))
+        found = self.measured(model, rows.ravel(), _TELLING)
         factors: Array = np.sqrt(ratio(found.matrix.diagonal(), quick.diagonal())).reshape(
             count, -1
         )

@@ -88,12 +88,12 @@ def exact_covariance(
     return found.matrix
 
 
-def _tested_rows(statistic: Statistic, fiducial: ErrorModel) -> Array:
+def _tested_rows(statistic: Statistic, model: ErrorModel) -> Array:
     """On a small map, all; on a large one, a few of those whose quick errors are in doubt."""
     own = np.repeat([i == j for i, j in statistic.components.pairs], statistic.k.size)
     if statistic.geometry.weights.size <= _ALWAYS_TESTED:
-        return statistic.reliable & (own | fiducial.from_theory.all())
-    doubtful = np.flatnonzero(statistic.doubt(fiducial) * (statistic.reliable & own) > _DOUBTFUL)
+        return statistic.reliable & (own | model.from_theory.all())
+    doubtful = np.flatnonzero(statistic.doubt(model) * (statistic.reliable & own) > _DOUBTFUL)
     chosen = (
         doubtful[np.linspace(0, doubtful.size - 1, _MOST_DOUBTS).astype(int)]
         if doubtful.size
@@ -116,7 +116,7 @@ def _tested(pipeline: Pipeline, model: ErrorModel) -> tuple[Array, Array]:
     for part, own, outputs in parts:
         statistic, fiducial = part.statistic, fiducial_of(part.statistic, own, _TEST_STEP)
         is_plain = statistic.bank.diagonal and all(noise.variance.size == 1 for noise in own.noises)
-        if not is_plain and (rows := _tested_rows(statistic, fiducial)).any():
+        if not is_plain and (rows := _tested_rows(statistic, own)).any():
             found = np.array(part.exact_errors.over_quick(fiducial, rows))
             found[:, ~(rows & (found[0] > 0))] = np.nan
             i, j = np.array(outputs)[np.transpose(part.components.pairs)]

@@ -428,7 +428,7 @@ def pol_spectra(
     >>> import numpy as np, healpy as hp, sphmexhat as smh
     >>> cls = [smh.planck_cl(name)[:96] for name in ("TT", "EE", "BB", "TE")]
     >>> iqu, mask = hp.synfast(cls, 32, new=True), smh.masks.latitude_cut(32, "15deg")
-    >>> pol = smh.pol_spectra(iqu, mask, ell=[15, 30], pixwin=False, debias=True)
+    >>> pol = smh.pol_spectra(iqu, mask, bands=[10, 25, 40], pixwin=False)
     >>> list(pol), pol["EE"].cl.shape, pol.covariance.shape
     (['TT', 'EE', 'BB', 'TE', 'EB', 'TB'], (2,), (12, 12))
     """

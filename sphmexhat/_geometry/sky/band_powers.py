@@ -321,7 +321,7 @@ class BandPowers(Statistic):
         starts = [ell.start for ell in self.bands.ladder.ranges.values()]
         first = np.searchsorted(self.bands.edges[:-1], starts)
         last = max(int(self.bands.resolved.sum()) - 1, 0)
-        return np.isin(rows, [1, *first, *(2 * first), last, rows[-1]])
+        return np.isin(rows, [1, *first, 2 * first[-1], last, rows[-1]])
 
     @property
     def volume(self) -> Array:
