@@ -21,10 +21,7 @@ _POOR_WINDOWS = 0.3  # of an error bar that is itself a rough count of modes
 _ALWAYS_TESTED = 2**16  # samples
 _TEST_STEP = 1.0  # between the slopes of the spectra that they are tested on
 _LEFT_ALONE = 0.15  # the share by which quick errors may be off, if exact ones are not at hand
-_DOUBTFUL, _MOST_DOUBTS = (
-    0.25,
-    3,
-)  # on larger maps: the `doubt` of a row that is tested, and how many
+_DOUBTFUL = 0.25  # on larger maps: the `doubt` of a row that is tested
 _AFFORDABLE = 4e7  # samples times rows, up to which exact errors are used unasked
 
 
@@ -88,18 +85,14 @@ def exact_covariance(
     return found.matrix
 
 
-def _tested_rows(statistic: Statistic, model: ErrorModel) -> Array:
-    """On a small map, all; on a large one, a few of those whose quick errors are in doubt."""
-    own = np.repeat([i == j for i, j in statistic.components.pairs], statistic.k.size)
+def _doubts(statistic: Statistic, model: ErrorModel) -> Array:
+    """For each power, how much it needs a test. On a small map that is the same for all."""
+    is_own = np.repeat([i == j for i, j in statistic.components.pairs], statistic.k.size)
+    if statistic.bank.diagonal and all(noise.variance.size == 1 for noise in model.noises):
+        return np.zeros(is_own.size)
     if statistic.geometry.weights.size <= _ALWAYS_TESTED:
-        return statistic.reliable & (own | model.from_theory.all())
-    doubtful = np.flatnonzero(statistic.doubt(model) * (statistic.reliable & own) > _DOUBTFUL)
-    chosen = (
-        doubtful[np.linspace(0, doubtful.size - 1, _MOST_DOUBTS).astype(int)]
-        if doubtful.size
-        else []
-    )
-    return np.isin(np.arange(own.size), chosen)
+        return 1.0 * (statistic.reliable & (is_own | model.from_theory.all()))
+    return np.nan_to_num(statistic.doubt(model)) * (statistic.reliable & is_own)
 
 
 def _tested(pipeline: Pipeline, model: ErrorModel) -> tuple[Array, Array]:
@@ -113,10 +106,17 @@ def _tested(pipeline: Pipeline, model: ErrorModel) -> tuple[Array, Array]:
         each = enumerate(pipeline.components.by_field)
         parts = [(pipeline.each_field[field], model.of(own, [field]), own) for field, own in each]
     result = np.full((2, *model.power.shape), np.nan)
-    for part, own, outputs in parts:
-        statistic, fiducial = part.statistic, fiducial_of(part.statistic, own, _TEST_STEP)
-        is_plain = statistic.bank.diagonal and all(noise.variance.size == 1 for noise in own.noises)
-        if not is_plain and (rows := _tested_rows(statistic, own)).any():
+    doubts = [_doubts(part.statistic, own) for part, own, _ in parts]
+    chosen = [one > _DOUBTFUL for one in doubts]
+    if pipeline.geometry.weights.size > _ALWAYS_TESTED:  # only the worst field's first and worst
+        worst = int(np.argmax([one.max() for one in doubts]))
+        two = np.isin(
+            np.arange(chosen[worst].size), [chosen[worst].argmax(), doubts[worst].argmax()]
+        )
+        parts, chosen = [parts[worst]], [chosen[worst] & two]
+    for (part, own, outputs), rows in zip(parts, chosen, strict=True):
+        if rows.any():
+            fiducial = fiducial_of(part.statistic, own, _TEST_STEP)
             found = np.array(part.exact_errors.over_quick(fiducial, rows))
             found[:, ~(rows & (found[0] > 0))] = np.nan
             i, j = np.array(outputs)[np.transpose(part.components.pairs)]
