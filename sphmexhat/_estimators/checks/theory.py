@@ -11,7 +11,7 @@ from ..._base.arrays import Array, ratio
 from ..._base.errors import InputError, warn
 from ..._core.error_model import ErrorModel
 from ..._core.noise import Noise
-from ..._core.porosity import rough_bias
+from ..._core.porosity import edge_leak, rough_bias
 from ..._core.statistic import Measurement, Statistic
 from ..pipeline import Pipeline, Theory
 from .causes import FLOOR, OTHER_UNIT, Cause, Comparison, diagnose, unit_advice
@@ -45,7 +45,8 @@ def _mask_bias(statistic: Statistic, model: Array) -> Array:
     for i, j in statistic.components.pairs:
         operator = statistic.bank.filters[statistic.components.outputs[i].field]
         sky, order = operator.geometry, np.argsort(operator.geometry.k)
-        bias = np.abs(rough_bias(operator, observed[i, j], sky.passband @ observed[i, j]))
+        given = operator, observed[i, j], sky.passband @ observed[i, j]
+        bias = np.fmax(np.abs(rough_bias(*given)), edge_leak(*given))
         biases.append(np.interp(statistic.k, sky.k[order], np.nan_to_num(bias[order])))
     rough = np.concatenate(biases)
     if rough.max() < _MEASURED_BIAS or statistic.geometry.weights.size > _MOST_MEASURED:
