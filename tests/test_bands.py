@@ -79,6 +79,14 @@ def test_unlike_spectra_under_a_porous_mask_need_no_theory(porous, rng, slope):
     assert_variance(found, error**2)
 
 
+def test_without_a_theory_steep_bands_are_correlated_as_they_scatter(porous):
+    cl = np.append([0, 0], np.arange(2.0, 48) ** -3)
+    skies = [synfast(cl, 16, seed) for seed in range(400)]
+    found = np.mean([porous(sky, exact_errors=True).covariance for sky in skies[:6]], axis=0)
+    error = np.sqrt(found.diagonal())
+    assert_allclose(found / np.outer(error, error), np.corrcoef(powers(porous, skies).T), atol=0.15)
+
+
 def test_simulations_are_calibrated_as_maps_are(porous):
     """Without the calibration, these bands are off by more than an error bar."""
     run = porous.simulate(np.append([0, 0], np.ones(46)), 200)

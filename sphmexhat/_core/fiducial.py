@@ -97,6 +97,7 @@ def rounded(statistic: Statistic, model: ErrorModel, step: float = DATA_STEP) ->
         unit = model.noises[field].level if model.noises else 0.0
         for i, spectrum in zip(outputs, own, strict=True):
             if spectrum.any():
+                spectrum[: geometry.lowest_mode] = spectrum[geometry.lowest_mode]
                 smooth = np.minimum(spectrum, smooth_spectra.continuum(spectrum))
                 lines = np.where(spectrum > 3 * smooth, ratio(spectrum, smooth, 1), 1)
                 lines[: geometry.lowest_mode + 2] = 1
