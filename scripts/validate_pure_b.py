@@ -58,8 +58,9 @@ def planck_mask():
 
 def patch():
     hits = hp.ud_grade(hp.read_map(data("healpix/total_hits_SA_classical.fits.gz")), 64)
-    depth = np.maximum(hits / hits.max(), 0.02)
-    weights = (depth > 0.02) / (NOISE / depth + LENSING)
+    kept = hits > 0.02 * hits.max()
+    depth = np.where(kept, hits / hits[kept].mean(), 1)
+    weights = kept / (NOISE / depth + LENSING)
     study(weights / weights.max(), NOISE / depth / hp.nside2pixarea(64), 2, 120)
 
 

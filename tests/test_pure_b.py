@@ -60,6 +60,16 @@ def test_it_is_unbiased_with_noise_and_a_wrong_filter_and_scatters_less(est, pla
     assert (found[:, 3:6].std(axis=0) < 0.7 * usual[:, 3:6].std(axis=0)).all()
 
 
+def test_the_windows_of_the_lowest_b_modes_are_sums_over_harmonics(est):
+    waves = []
+    for m in range(-2, 3):
+        alm = np.zeros((3, 6), complex)
+        alm[2, hp.Alm.getidx(2, 2, abs(m))] = 0.5**0.5 * (1j if m < 0 else 1) if m else 1
+        waves.append(hp.alm2map(alm, NSIDE)[1:])
+    direct = powers(est, waves).sum(axis=0)[3:6]
+    assert_allclose(est.windows()["BB"]["BB"][:, 2], direct, rtol=0.05)
+
+
 def test_it_scales_with_the_map_and_survives_saving(est, tmp_path, quick_errors):
     one, scaled = (est(gain * sky(CMB, 0)) for gain in (1, -1e6))
     assert_allclose(scaled["BB"].cl, 1e12 * one["BB"].cl, rtol=2e-3)

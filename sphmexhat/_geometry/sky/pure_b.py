@@ -17,8 +17,8 @@ from ..._base.errors import InputError
 from .harmonics import multipoles
 from .sphere import Sphere
 
-# Of the residual, over that of no fit at all. A map is mostly E; what the adjoint gets is only B.
-_TOLERANCE, _ADJOINT_TOLERANCE = 1e-3, 1e-2
+# Of the residual, over that of no fit at all. A map is mostly E, but a probe is only B.
+_TOLERANCE, _TOLERANCE_OF_B = 1e-3, 1e-2
 _MOST_STEPS = 500
 _LEAST_RATIO = 0.5  # of EE to B, below which E is not worth fitting
 
@@ -73,10 +73,11 @@ class Purifier:
             "pure_b a model whose BB includes the noise, so that EE is less far above it"
         )
 
-    def __call__(self, weighted: Array) -> Array:
+    def __call__(self, weighted: Array, only_b: bool = False) -> Array:
         """F P, from M P."""
-        return weighted - self._fitted(weighted, _TOLERANCE) * self.sky.weights
+        fitted = self._fitted(weighted, _TOLERANCE_OF_B if only_b else _TOLERANCE)
+        return weighted - fitted * self.sky.weights
 
     def adjoint(self, field: Array) -> Array:
         """The transpose of the call."""
-        return field - self._fitted(field * self.sky.weights, _ADJOINT_TOLERANCE)
+        return field - self._fitted(field * self.sky.weights, _TOLERANCE_OF_B)

@@ -7,7 +7,7 @@ windows is the spectrum of y = K^T z, and the sum of N y^2 is what noise of vari
 import itertools
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,11 +15,13 @@ from ..._base.arrays import Array, dot, inner
 from ..._base.progress import bar
 from ..._core.noise import Noise
 from .high_pass import Analysed, HighPass
-from .rings import filtered
+from .pure_b import Purifier
+from .rings import filtered, summed_power
 
 # A probe scatters by the modes that the fit of E takes. So a sub-band gets this many probes, times
 # the modes that are taken over those that are left; and one that only fills the rest gets fewer.
 _PROBES, _PROBES_OF_FILLING, _MOST_PROBES = 26, 4, 16
+_EXACT = (2, 3)  # multipoles whose few modes rule the leak of a steep B, and are each solved for
 PURE = 2
 """The channel."""
 
@@ -58,6 +60,27 @@ class PureWindows:
         steps = bar(progress, "pure B", iterable=range(len(means)), unit="band")
         for index in steps:
             self._probe(index, means[index], _PROBES if wanted[index] else _PROBES_OF_FILLING)
+        for ell in _EXACT:
+            self._exact_column(ell, means)
+
+    def _exact_column(self, ell: int, means: Array) -> None:
+        """Replace what the probes found of the B at one multipole."""
+        size = means.shape[1]
+        sums: dict[Any, Any] = defaultdict(float)
+        for m in range(-ell, ell + 1):
+            found = {}
+            for key in self._pure:
+                sky, purifier = key[0].sky, cast(Purifier, key[0].purifier)
+                alm = np.zeros((2, ell + 1, ell + 1), complex)
+                alm[1, abs(m), ell] = 0.5**0.5 * (1j if m < 0 else 1) if m else 1
+                wave = key[0].operator.prepare(sky.rings.synthesis(alm, sky.free_threads, 2))
+                cleaned = purifier(wave.weighted, only_b=True) * wave.amplitude
+                found[key] = sky.analyse(cleaned, size - 1)[1]
+            for a, b in itertools.product(found, repeat=2):
+                sums[a, b] += summed_power(found[a], found[b]) / (2 * np.arange(size) + 1)
+        for pair, power in sums.items():
+            for row, value in zip(self.rows[pair], means @ power, strict=True):
+                row[1, 1, ell] = value
 
     def _probe(self, index: int, means: Array, effort: int) -> None:
         size = 1 + np.flatnonzero(means)[-1]
