@@ -25,7 +25,9 @@ def observed(cls, nside, degrees, variance, seed):
 
 def fitted(est, result, first):
     """r and its error, from BB in the reliable bands that start at `first` or above."""
-    fit = est.fit(result.select(lmin=first), "r")
+    result = result.select(lmin=first)
+    is_exact = result.meta["errors"] == "exact"  # which are too slow to follow each fit
+    fit = est.fit(result, "r", covariance=result.covariance if is_exact else None)
     return fit.parameters[0], fit.errors[0]
 
 

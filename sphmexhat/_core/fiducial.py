@@ -66,6 +66,15 @@ def _like_cross_spectrum(statistic: Statistic, model: ErrorModel, field: int) ->
     return None
 
 
+def with_cross_shapes(statistic: Statistic, model: ErrorModel) -> ErrorModel:
+    """Filters count modes by the spectra's shapes, which a theory that is near gives best."""
+    spectra = model.spectra.copy()
+    for field, outputs in enumerate([] if statistic.decoupled else statistic.components.by_field):
+        if (alike := _like_cross_spectrum(statistic, model, field)) is not None:
+            spectra[outputs, outputs] = alike
+    return replace(model, spectra=spectra)
+
+
 def with_shared_e(statistic: Statistic, fiducial: ErrorModel, model: ErrorModel) -> ErrorModel:
     """A fiducial model whose polarised fields are about as coherent as a model's E modes.
 
@@ -209,12 +218,8 @@ class ExactErrors:
 
     def near(self, model: ErrorModel, fiducial: ErrorModel) -> ExactCovariance:
         """The covariance of a model, carried from that of a fiducial one."""
-        statistic, found, spectra = self.statistic, self.of(fiducial), model.spectra.copy()
-        # Filters count modes by the spectra's shapes, which a theory that is near gives best.
-        for field, parts in enumerate([] if statistic.decoupled else statistic.components.by_field):
-            if (alike := _like_cross_spectrum(statistic, model, field)) is not None:
-                spectra[parts, parts] = alike
-        model = replace(model, spectra=spectra)
+        statistic, found = self.statistic, self.of(fiducial)
+        model = with_cross_shapes(statistic, model)
         quick, there = statistic.counted_covariance(model), self._counted(fiducial)
         error = np.sqrt(found.matrix.diagonal() * ratio(quick.diagonal(), there.diagonal(), 1))
         correlation, outputs = _correlation(found.matrix), statistic.components.outputs

@@ -52,6 +52,17 @@ def rests_on(
     return data.replaced(replace(model, from_theory=model.from_theory & trusted))
 
 
+def quick_model(
+    pipeline: Pipeline, data: ErrorModel, theory: Theory | None, trusted: Array
+) -> ErrorModel:
+    """What quick errors rest on. Two small maps are tested with the power that the mask adds to
+    each, so the theory of their cross-spectrum must have that too.
+    """
+    is_small = pipeline.tests_errors and pipeline.geometry.weights.size <= _ALWAYS_TESTED
+    masked = pipeline.cross and is_small and not pipeline.statistic.decoupled
+    return rests_on(pipeline.statistic, data, theory, trusted, masked)
+
+
 def fiducial_of(statistic: Statistic, model: ErrorModel, step: float = DATA_STEP) -> ErrorModel:
     """The model itself if it is all a theory's, and otherwise one that similar data share."""
     if model.from_theory.all():

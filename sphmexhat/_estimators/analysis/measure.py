@@ -19,7 +19,7 @@ from ..._results.origin import Origin
 from ..._results.spectrum import Spectrum
 from ..checks import check_data, trusted_entries, warn_of_leakage
 from ..pipeline import Pipeline
-from .covariance import exact_covariance, quick_covariance, rests_on
+from .covariance import exact_covariance, quick_covariance, quick_model
 from .debias import debias as divide_out_bias, labelled
 
 _MOST_UNEVENNESS = 0.5
@@ -103,7 +103,7 @@ def measure(
     described = _for_readers(pipeline, found, fields)
     del fields
 
-    errors = rests_on(statistic, data, model, trusted, False)
+    errors = quick_model(pipeline, data, model, trusted)
     exact = bool(exact_errors or (exact_errors is None and _is_uneven(statistic, found)))
     quick: Array | None
     if debias:  # which replaces it
