@@ -18,8 +18,8 @@ from .high_pass import Analysed, HighPass
 from .pure_b import Purifier
 from .rings import filtered, summed_power
 
-# A probe scatters by the modes that the fit of E takes. So a sub-band gets this many probes, times
-# the modes that are taken over those that are left; and one that only fills the rest gets fewer.
+# A probe scatters by the share of its modes that the fit of E takes, and by uneven weights. So a
+# sub-band gets this many probes times their sum; and one that only fills the rest gets fewer.
 _PROBES, _PROBES_OF_FILLING, _MOST_PROBES = 26, 4, 16
 _EXACT = (2, 3)  # multipoles whose few modes rule the leak of a steep B, and are each solved for
 PURE = 2
@@ -57,6 +57,8 @@ class PureWindows:
         self.white: dict[Any, list[float]] = defaultdict(list)
         """Likewise: the response to white pixel noise of N_l = 1 in both."""
         self._squares: dict[HighPass, list[Array]] = defaultdict(list)
+        weights = [one.sky.weights for one, _ in self._pure]
+        self._unevenness = 2 * max(1 - dot(w, w) / (dot(w) * w.max()) for w in weights)
         steps = bar(progress, "pure B", iterable=range(len(means)), unit="band")
         for index in steps:
             self._probe(index, means[index], _PROBES if wanted[index] else _PROBES_OF_FILLING)
@@ -106,7 +108,7 @@ class PureWindows:
                 plain = wave * own.weights
                 fell[key[0]] += inner(plain, plain) / (own.pixel_area * own.mean_square_weight)
                 whole, left = whole + inner(wave, plain), left + inner(wave, y)
-            if (probe + 1) * left >= effort * (whole - left):
+            if probe + 1 >= effort * (whole / left - 1 + self._unevenness):
                 break
         # Most of a probe's scatter is in its share on the kept pixels, whose mean is known.
         for a, b in itertools.product(self._pure, self._channels):
