@@ -46,10 +46,11 @@ def _mask_bias(statistic: Statistic, model: Array) -> Array:
         operator = statistic.bank.filters[statistic.components.outputs[i].field]
         sky, order = operator.geometry, np.argsort(operator.geometry.k)
         given = operator, observed[i, j], sky.passband @ observed[i, j]
-        bias = np.fmax(np.abs(rough_bias(*given)), edge_leak(*given))
+        bias = np.fmax(np.abs(rough_bias(*given)), 0 if sky.spin else edge_leak(*given))
         biases.append(np.interp(statistic.k, sky.k[order], np.nan_to_num(bias[order])))
     rough = np.concatenate(biases)
-    if rough.max() < _MEASURED_BIAS or statistic.geometry.weights.size > _MOST_MEASURED:
+    is_small = statistic.geometry.weights.size <= _MOST_MEASURED
+    if rough.max() < _MEASURED_BIAS or not is_small or any(statistic.bank.spins):
         return rough
     plain = statistic.passband @ model
     return np.fmax(rough, np.abs(ratio(statistic.windows @ model - plain, np.abs(plain))))
