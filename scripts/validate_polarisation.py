@@ -77,7 +77,7 @@ def leakage():
 
 
 def noisy():
-    rng, count = np.random.default_rng(0), 200
+    rng, count = np.random.default_rng(0), 300
     noise = {"T": 5.0, "P": 0.02 * 10 ** (hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))[0] / 2)}
     roots = np.sqrt(np.broadcast_arrays(noise["T"], noise["P"], noise["P"]))
     estimators = {
