@@ -8,8 +8,10 @@ import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+from copy import deepcopy
 from pathlib import Path
+from types import SimpleNamespace
 
 import astropy.units as u
 import numpy as np
@@ -32,9 +34,9 @@ def est(mask):
     return smh.SkyEstimator(mask, sigma=[2, 6] * u.deg, fwhm="2deg", other_fwhm="3deg")
 
 
-def serial(count):
+def serial(count, **options):
     est = smh.SkyEstimator(nside=16, sigma=[5, 10] * u.deg)
-    return est.simulate(smh.planck_cl(), count, seed=4, noise=100).power
+    return est.simulate(smh.planck_cl(), count, seed=4, noise=100, **options).power
 
 
 @pytest.mark.parametrize("options", [{}, {"noise": 3000}, {"noise": 3000, "cross": True}])
@@ -99,6 +101,27 @@ def test_dask(cli, tmp_path):
     assert process.returncode == 2
     assert "lost" in line and "again to resume" in line and saved_count(saved)
     assert_array_equal(smh.Simulation.read("run.fits").power, serial(30))
+
+
+def test_a_result_that_dask_fetches_and_then_finds_lost_is_made_again():
+    cascade = pytest.importorskip("distributed.cfexecutor")._cascade_future.__wrapped__
+
+    class Losing(ThreadPoolExecutor):
+        losses = 12
+
+        def submit(self, *task):
+            found = super().submit(*deepcopy(task))  # as one that is sent elsewhere
+            self.losses -= 1
+            if self.losses < 0:
+                return found
+            lost = SimpleNamespace(status="lost", _result=lambda raiseit: None)
+            next(steps := cascade(lost, future := Future()))
+            with pytest.raises(StopIteration):
+                steps.send(found.result())
+            return future
+
+    with Losing(1) as executor:
+        assert_array_equal(serial(10, executor=executor), serial(10))
 
 
 def test_mpi_saves_and_exits_on_ctrl_c_then_resumes(tmp_path):

@@ -6,6 +6,7 @@ import pickle
 import platform
 import sys
 import threading
+import traceback
 import zlib
 from collections.abc import Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
@@ -89,6 +90,21 @@ def _task(
     return job(argument)
 
 
+def _result(future: Future[Outcome | None]) -> Outcome | None:
+    """A task's result; None if it has to be sent again.
+
+    If a worker is lost just after its result was fetched, Dask's executor takes that result for
+    an error's description, and fails to unpack it.
+    """
+    try:
+        return future.result()
+    except (AttributeError, TypeError, ValueError) as error:
+        *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+        if frame.f_globals.get("__name__") != "distributed.cfexecutor":
+            raise
+        return None
+
+
 def distribute(
     job: Job, tasks: Iterable[tuple[Key, Any]], executor: Executor, threads: int
 ) -> Generator[tuple[Key, Outcome], None, None]:
@@ -116,7 +132,7 @@ def distribute(
             done = wait(pending, return_when=FIRST_COMPLETED).done
             # What succeeded is handed over before what failed is raised.
             for future in sorted(done, key=lambda f: f.cancelled() or f.exception() is not None):
-                task, outcome = pending.pop(future), future.result()
+                task, outcome = pending.pop(future), _result(future)
                 if outcome is None:
                     submit(task, payload)
                 else:
