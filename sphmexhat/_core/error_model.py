@@ -45,18 +45,27 @@ class ErrorModel:
     """[output, output]."""
     noises: tuple[Noise, ...]
     """One for each field, or none."""
+    beyond: Array | None = None
+    """[output, output, row]: the part of the `power` from modes that `spectra` do not reach."""
 
     def of(self, outputs: Sequence[int], fields: Sequence[int]) -> "ErrorModel":
         """The part that belongs to some fields, which have these outputs."""
         own = np.ix_(outputs, outputs)
         noises = tuple(self.noises[field] for field in fields if self.noises)
-        return ErrorModel(self.spectra[own], self.power[own], self.from_theory[own], noises)
+        beyond = None if self.beyond is None else self.beyond[own]
+        return ErrorModel(self.spectra[own], self.power[own], self.from_theory[own], noises, beyond)
+
+    @property
+    def within(self) -> Array:
+        """The `power` that the `spectra` account for."""
+        return self.power if self.beyond is None else self.power - self.beyond
 
     def replaced(self, theory: "ErrorModel") -> "ErrorModel":
         """With the entries that a theory gives."""
+        power = theory.power if self.beyond is None else theory.power + self.beyond
         return replace(
             self,
             spectra=_merged(self.spectra, theory.spectra, theory.from_theory),
-            power=_merged(self.power, theory.power, theory.from_theory),
+            power=_merged(self.power, power, theory.from_theory),
             from_theory=self.from_theory | theory.from_theory,
         )

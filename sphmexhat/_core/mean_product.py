@@ -55,7 +55,12 @@ class MeanProduct(Statistic):
     def measure(
         self, fields: Sequence[Prepared], noises: Sequence[Noise], track: Track
     ) -> Measurement:
-        moments = self.moments(fields, track)
+        return self.described(self.moments(fields, track), fields, noises)
+
+    def described(
+        self, moments: Array, fields: Sequence[Prepared], noises: Sequence[Noise]
+    ) -> Measurement:
+        """The measurement of fields that have these moments."""
         masked = self.spectra_of(autos(moments))
         power = moments / self.norm - self.noise_power(noises)
         spectra = self.spectra_between(power)

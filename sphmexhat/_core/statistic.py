@@ -36,6 +36,11 @@ LEAST_BEAM = 0.01
 FOLLOWED_BEAM = 1e-4
 
 
+def over_beam(values: Array, beam: Array) -> Array:
+    """`values / beam`, and zero where the beam is. It may be negative."""
+    return ratio(values * np.sign(beam), np.abs(beam), 0)
+
+
 @dataclass(frozen=True)
 class Measurement:
     """A statistic of some fields, and what its errors need to know of them."""
@@ -46,13 +51,15 @@ class Measurement:
     """The data's own. Its `power` is the measured one."""
     masked_spectra: Array | None = None
     """[output, mode]: for the paper's filters, the masked fields' smooth spectra, with noise."""
+    variances: Array | None = None
+    """[field, field, ...]: what `Statistic.beyond` needs, if that can matter."""
 
     def of(self, outputs: Sequence[int], fields: Sequence[int]) -> "Measurement":
         """The part that belongs to some fields, which have these outputs."""
         masked = None if self.masked_spectra is None else self.masked_spectra[list(outputs)]
-        return Measurement(
-            self.moments[np.ix_(outputs, outputs)], self.model.of(outputs, fields), masked
-        )
+        variances = None if self.variances is None else self.variances[np.ix_(fields, fields)]
+        moments = self.moments[np.ix_(outputs, outputs)]
+        return Measurement(moments, self.model.of(outputs, fields), masked, variances)
 
 
 class ControlVariate(NamedTuple):
@@ -189,8 +196,7 @@ class Statistic(ABC):
         """The `passband` for a spectrum that already carries the beam and the pixel window."""
         pairs = zip(self.passband.blocks, self.components.select(self.beams), strict=True)
         return Windows.summed(
-            [(i, ratio(block * np.sign(beam), np.abs(beam), 0)) for i, block in own.items()]
-            for own, beam in pairs
+            [(i, over_beam(block, beam)) for i, block in own.items()] for own, beam in pairs
         )
 
     @cached_property
@@ -201,6 +207,14 @@ class Statistic(ABC):
             [(of(*true), block * self.beams[true]) for true, block in self.response(*pair)]
             for pair in self.components.pairs
         )
+
+    def beyond(self, variances: Array | None, noises: Sequence[Noise]) -> Array:
+        """[output, output, row]: the power that a measurement has from modes beyond the windows."""
+        return np.zeros(self.norm.shape)
+
+    def matched(self, spectrum: Array, variances: Array | None, field: int) -> Array:
+        """[mode]: a guess at a field's observed spectrum, brought to agree with its `variances`."""
+        return spectrum
 
     @abstractmethod
     def window_error(self, model: Array) -> Array:
@@ -214,10 +228,7 @@ class Statistic(ABC):
         """The model [spectrum, mode] that is `observed` as these spectra, in the reported pairs."""
         model = np.zeros((len(self.components.spectra), spectra.shape[-1]))
         for pair in self.components.pairs:
-            beam = self.beams[pair]
-            model[self.components.spectrum_of(*pair)] = ratio(
-                spectra[pair] * np.sign(beam), np.abs(beam), 0
-            )
+            model[self.components.spectrum_of(*pair)] = over_beam(spectra[pair], self.beams[pair])
         return model
 
     def mean_power(self, spectra: Array, masked: bool = True) -> Array:
@@ -227,9 +238,7 @@ class Statistic(ABC):
             if masked:
                 power = sum(block @ spectra[true] for true, block in self.response(i, j))
             else:
-                beam = self.beams[i, j]
-                true = ratio(spectra[i, j] * np.sign(beam), np.abs(beam), 0)
-                power = self.unmasked_response(i, j) @ true
+                power = self.unmasked_response(i, j) @ over_beam(spectra[i, j], self.beams[i, j])
             result[i, j] = result[j, i] = power
         return result
 

@@ -26,6 +26,7 @@ _ARRAYS = (
     "octaves",
     "expected",
     "masked_spectra",
+    "variances",
 )
 _OF_A_NOISE = ("variance", "spectrum", "typical", "imbalance")
 _MOST_SAVED_VARIANCES = 2**14  # of a field: a light curve's error bars, but no large map
@@ -90,6 +91,8 @@ class Origin:
     """[field]: the gaps that the data had and the mask did not."""
     masked_spectra: Array | None = None
     """[output, mode]: the masked fields' smoothed spectra, for the paper's filters."""
+    variances: Array | None = None
+    """For those on the sky: what tells the power beyond the band limit, if that can matter."""
     windows: tuple[Blocks, ...] | None = None
     """The windows of each of the result's spectra, if it is in bands."""
     correction: Correction | None = None

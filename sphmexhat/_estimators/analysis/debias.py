@@ -11,7 +11,7 @@ from ..._base.errors import InputError, warn
 from ..._base.types import ModelLike
 from ..._core.components import Pair, autos
 from ..._core.fiducial import is_near
-from ..._core.statistic import Statistic
+from ..._core.statistic import Statistic, over_beam
 from ..._core.windows import Windows
 from ..._io.results import plain
 from ..._results.origin import Blocks, Correction
@@ -52,10 +52,7 @@ def _groups(statistic: Statistic) -> Iterator[_Group]:
         pairs = [components.pairs[place] for place in places]
         masked, unmasked = np.zeros((2, len(pairs), shape[0], len(pairs), shape[1]))
         for p, pair in enumerate(pairs):
-            beam = statistic.beams[pair]
-            unmasked[p, :, p] = ratio(
-                statistic.unmasked_response(*pair) * np.sign(beam), np.abs(beam), 0
-            )
+            unmasked[p, :, p] = over_beam(statistic.unmasked_response(*pair), statistic.beams[pair])
             for true, block in statistic.response(*pair):
                 masked[p, :, pairs.index((min(true), max(true)))] += block
         yield _Group((a, b), places, pairs, masked, unmasked)
@@ -113,11 +110,16 @@ def _shapes(recalled: Recalled, group: _Group) -> Shapes | None:
     statistic, (a, b) = recalled.pipeline.statistic, group.fields
     if statistic.bank.spins[a] != statistic.bank.spins[b]:
         return None
-    found = shapes_of(statistic, recalled.data, recalled.origin.masked_spectra, a, b)
+    found = shapes_of(statistic, recalled.data, recalled.origin, a, b)
     if found.extrapolated:
         warn(
             f"up to {found.extrapolated:.0%} of the power leaks in from scales narrower than any "
             "measured, and was extrapolated: add narrower scales, or give a theory"
+        )
+    elif found.swamped:
+        warn(
+            f"at {found.swamped} of the scales, most of the power leaks in from far narrower ones, "
+            "so what debias leaves there is a guess: give a theory, or on the sky use bands="
         )
     return found
 
@@ -148,7 +150,8 @@ def _correction(recalled: Recalled, spectra: Array, given: Array) -> tuple[Corre
             followed = np.tensordot(remainder[:, :, like], shapes.changes)
             block[:, :, like] += followed.reshape(*block.shape[:2], len(like), size)
         jacobian[np.ix_(group.places, range(size), group.places, range(size))] = block
-    return Correction(matrix, offset.ravel()), jacobian.reshape(count * size, -1)
+    offset = offset.ravel() - Correction(matrix, offset).applied(recalled.beyond)
+    return Correction(matrix, offset), jacobian.reshape(count * size, -1)
 
 
 def _debiased_windows(pipeline: Pipeline, correction: Correction) -> Windows:
@@ -183,7 +186,7 @@ def debias(
     if isinstance(spectrum, Spectrum) and spectrum.bias is not None and spectrum.edges is None:
         raise InputError("this spectrum is already debiased or corrected: pass the original")
     if is_own and spectrum.origin is not None:
-        recalled = Recalled(pipeline, spectrum.origin, spectrum.origin.data)
+        recalled = Recalled(pipeline, spectrum.origin, spectrum.origin.data).with_beyond()
     else:
         recalled = recall(pipeline, spectrum, noise, other_noise)
     pipeline, origin, data = recalled
@@ -228,7 +231,7 @@ def debias(
         correction=correction,
         from_theory=trusted,
         is_exact=True,
-        data=data,
+        data=replace(data, beyond=None),
         noise_is_unknown=False,
     )
     expected = spectrum.expected

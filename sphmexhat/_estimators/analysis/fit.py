@@ -170,11 +170,8 @@ def fit_spectrum(
 ) -> Fit:
     """See `Estimator.fit`."""
     recalled = recall(pipeline, spectrum, noise, other_noise, needs_noise=covariance is None)
-    statistic, gathered, correction = (
-        recalled.pipeline.statistic,
-        recalled.gathered,
-        recalled.origin.correction,
-    )
+    statistic, gathered = recalled.pipeline.statistic, recalled.gathered
+    correction = recalled.origin.correction
     use = _selection(spectrum, use)
     if covariance is not None and np.shape(covariance) != spectrum.covariance.shape:
         raise InputError(f"covariance must have shape {spectrum.covariance.shape}, by scale")
@@ -185,11 +182,8 @@ def fit_spectrum(
         use := use & np.isfinite(gathered(recalled.pipeline.rows_given(family.at(initial))))
     ).any():
         raise InputError("the model gives none of the spectra that are to be fitted: add them")
-    windows, errors, scatter = (
-        statistic.windows,
-        _Errors(recalled, family, use),
-        np.empty(len(spectrum)),
-    )
+    windows, beyond = statistic.windows, recalled.beyond
+    errors, scatter = _Errors(recalled, family, use), np.empty(len(spectrum))
 
     def as_passed(matrix: Array) -> Array:
         """A covariance of the plain power, for the spectrum as it was selected and debiased."""
@@ -212,7 +206,7 @@ def fit_spectrum(
 
     def predict(point: Array) -> Array:
         try:
-            plain = windows @ family.at(point).values
+            plain = windows @ family.at(point).values + beyond
         except InputError:  # a trial step has left the model's domain, and is rejected
             return np.full(use.sum(), np.nan)
         return gathered(plain if correction is None else correction(np.nan_to_num(plain)))[use]
@@ -223,7 +217,7 @@ def fit_spectrum(
     best, spreads, chi2, dof = fitting.fit(power, predict, initial, best, spread)
     if errors.has_moved(best):  # a fiducial model is costly, so it moves only once
         best, spreads, chi2, dof = fitting.fit(power, predict, initial, best, spread)
-    plain = windows @ family.at(best).values
+    plain = windows @ family.at(best).values + beyond
     shown = plain if correction is None else correction(np.nan_to_num(plain))
     return Fit(
         family.names,

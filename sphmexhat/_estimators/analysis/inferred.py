@@ -10,8 +10,10 @@ from ..._core.components import Pair, autos
 from ..._core.error_model import ErrorModel
 from ..._core.inference import infer
 from ..._core.statistic import Statistic
+from ..._results.origin import Origin
 
 _ROUNDS = 8
+_FAR = 3  # times a filter's peak, beyond which it passes nothing without a mask
 
 
 @dataclass(frozen=True)
@@ -25,12 +27,16 @@ class Shapes:
     """[pair, mode, pair and row]: their derivatives by the power."""
     extrapolated: float = 0.0
     """The largest share of a power that leaks in from beyond the scales, if that is a doubt."""
+    swamped: int = 0
+    """The number of rows that have more power from far narrower scales than from any others."""
 
 
-def _guess(statistic: Statistic, i: int, masked: Array) -> Array | None:
+def _guess(statistic: Statistic, i: int, origin: Origin) -> Array | None:
     """An output's true spectrum on every mode, if the masked map's own spectrum shows it."""
     field, part, _ = statistic.components.outputs[i]
-    if part or not masked.any():  # E's leak hides B
+    if part or origin.masked_spectra is None:  # E's leak hides B
+        return None
+    if not (masked := origin.masked_spectra[i]).any():
         return None
     operator = statistic.bank.filters[field]
     observed = smooth_spectra.decoupled(operator.geometry, masked, operator.analysed_mask)
@@ -38,12 +44,12 @@ def _guess(statistic: Statistic, i: int, masked: Array) -> Array | None:
     # In a very steep spectrum, leakage from the lowest modes hides all the others.
     if variance[:10].sum() >= 0.75 * variance.sum():
         return None
+    if not operator.geometry.spin:
+        observed = statistic.matched(observed, origin.variances, field)
     return observed / np.maximum(statistic.beams[i, i], 1e-30)
 
 
-def shapes_of(
-    statistic: Statistic, data: ErrorModel, masked_spectra: Array | None, a: int, b: int
-) -> Shapes:
+def shapes_of(statistic: Statistic, data: ErrorModel, origin: Origin, a: int, b: int) -> Shapes:
     """For two fields of one spin, which may be the same. Bands have theirs from the measurement."""
     by_field, geometry, size = statistic.components.by_field, statistic.geometry, statistic.k.size
     pairs = list(zip(by_field[a], by_field[b], strict=True))
@@ -53,7 +59,7 @@ def shapes_of(
     total = np.abs(data.power + statistic.noise_power(data.noises))
     error = np.sqrt(statistic.white_scatter * (total[i, i] * total[j, j] + total[i, j] ** 2) / 2)
     sign = -1 if a != b and np.nansum(ratio(data.power[i, j], error, 0)) < 0 else 1
-    measured, error = sign * data.power[i, j].ravel(), error.ravel()
+    measured, error = sign * data.within[i, j].ravel(), error.ravel()
     windows: Array = np.zeros((len(pairs), size, len(pairs), geometry.modes.size))
     for rows, pair in zip(windows, pairs, strict=True):
         for true, block in statistic.response(*pair):
@@ -68,10 +74,8 @@ def shapes_of(
     if not use.any():
         return Shapes(pairs, spectra)
     places, own = np.unique(np.flatnonzero(use) // size, return_inverse=True)
-    known = (
-        masked_spectra is not None and geometry.has_pseudo_spectra and a == b and not data.noises
-    )
-    guesses = [_guess(statistic, i[n], masked_spectra[i[n]]) if known else None for n in places]  # type: ignore[index]
+    known = geometry.has_pseudo_spectra and a == b and not data.noises
+    guesses = [_guess(statistic, i[n], origin) if known else None for n in places]
     found = infer(geometry, windows[use][:, places], power[use], error[use], own, guesses)
     response = np.zeros((len(found.response), use.size))
     response[:, use] = found.response * (measured > error)[use]
@@ -81,9 +85,15 @@ def shapes_of(
         np.tensordot(windows, spectra * (1 - beyond**-2)), np.tensordot(windows, spectra), 0
     )
     doubtful = (use & (doubt > np.maximum(ratio(error, power), 0.02))).any() and guesses[0] is None
-    beams = statistic.beams[i, j]
+    narrower = geometry.modes > _FAR * np.resize(statistic.k, use.size)[:, None]
+    leak = np.einsum("rpl,pl,rl->r", windows, spectra, narrower)
+    swamped, beams = use & (2 * leak > np.tensordot(windows, spectra)), statistic.beams[i, j]
     return Shapes(
-        pairs, sign * spectra * beams, changes * beams[..., None], doubt[use].max() * doubtful
+        pairs,
+        sign * spectra * beams,
+        changes * beams[..., None],
+        doubt[use].max() * doubtful,
+        int(swamped.sum()),
     )
 
 
@@ -97,7 +107,7 @@ def without_leak(statistic: Statistic, data: ErrorModel) -> ErrorModel:
     own, outputs = np.abs(autos(data.spectra)), range(len(data.spectra))
     blocks = [[(u, block) for (u, v), block in statistic.response(i, i) if u == v] for i in outputs]
     scatter = np.sqrt(statistic.white_scatter) * autos(statistic.noise_power(data.noises))
-    wanted = np.fmax(autos(data.power), scatter / 2)
+    wanted = np.fmax(autos(data.within), scatter / 2)
     for _ in range(_ROUNDS):
         found = np.array([sum(block @ own[u] for u, block in terms) for terms in blocks])
         own = own * statistic.factor_between(wanted, found)

@@ -151,6 +151,7 @@ def measure(
             units=units,
             gaps=pipeline.gaps,
             masked_spectra=masked,
+            variances=found.variances,
             windows=None if windows is None else labelled(pipeline, windows),
         ),
     )

@@ -27,6 +27,16 @@ class Recalled(NamedTuple):
     origin: Origin
     data: ErrorModel
 
+    def with_beyond(self) -> "Recalled":
+        """With the power that the mask brings from modes beyond the windows."""
+        beyond = self.pipeline.statistic.beyond(self.origin.variances, self.data.noises)
+        return self._replace(data=replace(self.data, beyond=beyond))
+
+    @property
+    def beyond(self) -> Array:
+        """That power, in the pipeline's rows."""
+        return self.pipeline.statistic.flat(np.nan_to_num(self.data.power - self.data.within))
+
     def gathered(self, values: Array) -> Array:
         """The result's rows, from the pipeline's [row, ...]."""
         pairs, origin = self.pipeline.components.pairs, self.origin
@@ -116,4 +126,4 @@ def recall(
         data = replace(data, power=data.power - statistic.noise_power(data.noises))
     if not data.spectra.size:
         data = replace(data, spectra=statistic.spectra_between(data.power))
-    return Recalled(pipeline, origin, data)
+    return Recalled(pipeline, origin, data).with_beyond()

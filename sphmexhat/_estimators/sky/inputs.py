@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.arrays import Array, ratio
+from ..._base.arrays import Array
 from ..._base.errors import InputError, warn
 from ..._base.samples import Samples, as_samples, check_scales, in_unit, is_path
 from ..._base.skymap import SkyMap, flat_map, regraded, ring_ordered
 from ..._base.types import AngleLike, MapLike
 from ..._base.units import NONE, angle, angles
+from ..._core.statistic import over_beam
 from ..._geometry.sky import beams
 from ..._io import maps
 from ..._io.maps import Request
@@ -110,6 +111,5 @@ def without_instrument(cl: Samples, nside: int, options: Mapping[str, Any]) -> S
         )
     first, second = beams.transfer(stated)[:, : cl.values.size]
     beam = first * (second if cross else first)
-    size = np.abs(beam) * (np.abs(beam) > 1e-100)
-    values = ratio(cl.values[: beam.size] * np.sign(beam), size, 0)
+    values = over_beam(cl.values[: beam.size], beam * (np.abs(beam) > 1e-100))
     return replace(cl, values=values, gaps=None if cl.gaps is None else cl.gaps[: beam.size])

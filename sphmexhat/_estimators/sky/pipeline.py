@@ -25,6 +25,7 @@ from ..._core.operator import MaskedFilter
 from ..._core.statistic import LEAST_BEAM, Statistic
 from ..._geometry.sky.band_powers import BandPowers
 from ..._geometry.sky.bands import Bands
+from ..._geometry.sky.beyond import SkyFilters
 from ..._geometry.sky.coupling import centres
 from ..._geometry.sky.geometry import SkyGeometry
 from ..._geometry.sky.high_pass import ladder_for_bands, width_at
@@ -199,7 +200,7 @@ class SkyPipeline(Pipeline):
     @cached_property
     def statistic(self) -> Statistic:
         if self.edges is None:
-            return super().statistic
+            return SkyFilters(self.bank, self.components, self.transfer, self.work)
         return BandPowers(self.bank, self.components, self.transfer, self.work)
 
     @property

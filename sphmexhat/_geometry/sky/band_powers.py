@@ -210,12 +210,8 @@ class BandPowers(Statistic):
         """[output, l]: the noise, as a spectrum that is the same all over the sky."""
         result = np.zeros((len(self.components.outputs), self.geometry.modes.size))
         for noise, own, one in zip(noises, self.components.by_field, self._passes, strict=False):
-            sky, level = one.sky, noise.variance.mean()
-            if noise.variance.size > 1:
-                level = dot(sky.weights, sky.weights, noise.variance) / dot(
-                    sky.weights, sky.weights
-                )
-            result[own] = level * sky.pixel_area + (0 if noise.spectrum is None else noise.spectrum)
+            level = one.sky.white_level(noise.variance)
+            result[own] = level + (0 if noise.spectrum is None else noise.spectrum)
         return result
 
     def _raw_noise(self, noises: Sequence[Noise]) -> Array:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.arrays import Array, dot, ratio
+from ..._base.arrays import Array, ratio
 from ..._base.errors import InputError
 from ..._base.memo import Memo
 from ..._core.components import TURNS, Pair
@@ -250,9 +250,8 @@ class Bands:
         return peak * self._noises.get((high_pass, is_even or noise.digest), computed)
 
     def _white_noise(self, high_pass: HighPass, noise: Noise) -> Array:
-        sky, weights = high_pass.sky, high_pass.sky.weights
-        variance = np.broadcast_to(noise.variance, weights.shape)
-        level = dot(weights, weights, variance) / weights.size * sky.pixel_area
+        sky = high_pass.sky
+        level = sky.white_level(noise.variance) * sky.mean_square_weight
         result = np.sum([one.noise(high_pass, noise) for one in self._calibrations], axis=0)
         result += level * self.coupling.white(sky)
         result += template_noise(high_pass, noise.variance, self.coupling.means)

@@ -98,6 +98,12 @@ class MaskCorrelations:
         alms = (self._products.get(pair, product, *pair) for pair in (first, second))
         return self.nodes.profile(self._spectrum(*alms))
 
+    def coupled(self, weights: Array, correlation: Array, kind: Spins) -> Array:
+        """[l]: the mean of a weighted sum of a pseudo-spectrum, per unit of the spectrum."""
+        nodes, density = self.nodes, self.sky.multiplicity
+        product = nodes.profile(weights / density[: weights.size], kind) * correlation
+        return nodes.beam(product, density.size, kind) * density
+
     @property
     def resolution(self) -> int:
         """A width in l that each mask surely lets one tell apart."""
@@ -119,28 +125,20 @@ class Coupling:
         self._rows: Memo[dict[int, Array]] = Memo(10**4)
         self._near_gaps: Memo[tuple[Array, Array]] = Memo(10**4)
 
-    def _coupled(self, weights: Array, correlation: Array, kind: Spins) -> Array:
-        """[l]: the mean of a weighted sum of a pseudo-spectrum, per unit of the spectrum."""
-        nodes, density = self.masks.nodes, self._density
-        product = nodes.profile(weights / density[: weights.size], kind) * correlation
-        return nodes.beam(product, density.size, kind) * density
-
     def _summed(
         self, a: HighPass, b: HighPass, scale: int, correlation: Array, factor: Array | float = 1.0
     ) -> Array:
-        """[component, sub-band and beyond, l]: `_coupled`, for the multipoles of one filter scale
+        """[component, sub-band and beyond, l]: `coupled`, for the multipoles of one filter scale
         times a `factor`. The second component, for two fields of spin 2, is the leak of E into B.
         """
         spins = sorted((a.sky.spin, b.sky.spin), reverse=True)
         kinds = [(2, 2), (-2, 2)] if spins[1] else [(spins[0], 0)]
         weights = (self.means * a.restore[0] * b.restore[0] * a.ladder.taken(scale))[:-1, :-1]
-        weights, rows = (
-            weights * factor,
-            np.zeros((len(kinds), len(self.means), self._density.size)),
-        )
+        weights = weights * factor
+        rows = np.zeros((len(kinds), len(self.means), self._density.size))
         for index in np.flatnonzero(weights.any(axis=1)):
             own = weights[index, : self.edges[index + 1]]
-            rows[:, index] = [self._coupled(own, correlation, kind) for kind in kinds]
+            rows[:, index] = [self.masks.coupled(own, correlation, kind) for kind in kinds]
         return np.array([rows[0] + rows[1], rows[0] - rows[1]]) / 2 if spins[1] else rows
 
     def _key(self, a: HighPass, b: HighPass) -> frozenset[tuple[int, int]]:
@@ -156,7 +154,7 @@ class Coupling:
         for scale in ladder.ranges:
             rows = self._summed(a, b, scale, correlation)
             if scale == ladder.top and spin == b.sky.spin:
-                within = self._coupled(self._density[: ladder.size], correlation, (spin, spin))
+                within = self.masks.coupled(self._density[: ladder.size], correlation, (spin, spin))
                 rows[:, -1] = (self.masks.mean(*places) * self._density - within) / len(rows)
             result[scale] = rows * (1 - a.gaussians[scale]) * (1 - b.gaussians[scale])
         return result

@@ -101,6 +101,12 @@ class Sphere(Geometry):
         pieces = (self.weights[part] for part in chunks(self.weights.size))
         return sum(dot(w / np.maximum(w, MASK_FLOOR) ** 2) for w in pieces) / self._sums[0]
 
+    def white_level(self, variance: Array) -> float:
+        """The N_l of pixel noise with this variance, or these, as a pseudo-spectrum has it."""
+        if variance.size == 1:
+            return variance.item() * self.pixel_area
+        return dot(self.weights, self.weights, variance) / self._sums[1] * self.pixel_area
+
     @property
     def volume(self) -> Array:
         return np.full(self.sigma.size, 4 * np.pi * self.f_sky)
