@@ -239,7 +239,7 @@ def test_files_plots_and_commands(cli, cl, sky, mask, est, quick_errors):
     assert_allclose(found.dl, est(sky * u.uK, theory=cl).dl)
     assert "ell_min" in out and found.edges[-1] == 92
     assert_allclose(est.fit(found, cl).parameters, est.fit(est(sky, theory=cl), cl).parameters)
-    assert "bands" in cli("demo", "--nside", 32, "--bands", 30, "--quiet")[0]
+    assert "2 bands" in cli("demo", "--nside", 32, "--bands", 30, "--quiet")[0]
     assert Path("bands.png").exists() and Path("sphmexhat-demo.png").exists()
 
 

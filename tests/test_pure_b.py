@@ -86,7 +86,7 @@ def test_a_map_crossed_with_itself_has_its_own_spectrum(est, quick_errors):
 
 
 def test_a_plain_estimator_refuses_a_pure_result(est, plain):
-    with pytest.raises(ValueError, match=r"pure_b|mask"):
+    with pytest.raises(ValueError, match="measured with other pure_b"):
         plain.fit(est(sky(CMB, 0), theory=CMB), CMB)
 
 

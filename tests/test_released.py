@@ -31,8 +31,8 @@ def test_results_are_those_of_the_release(part, quick_errors):
             values, then = np.array(values, float), np.array(pinned[name], float)
             if name in ("cross theory", "cross", "periodic"):
                 # The release's errors took both maps to have one spectrum, whatever their units.
-                # Ours rest on each map's own, which about 100 modes give to 10%.
-                assert_allclose(values[2], then[2], 0.1)
+                # Ours rest on each map's own, which for a theory moves them by up to 4%.
+                assert_allclose(values[2], then[2], 0.04 if "theory" in name else 0.002)
                 values[2] = then[2]
             assert_allclose(values, then, rtol, 1e-14, err_msg=name)
 

@@ -307,6 +307,10 @@ class Statistic(ABC):
         """For each power."""
         return np.concatenate([self.reliable_between(*pair) for pair in self.components.pairs])
 
+    def rows_of(self, *names: str) -> Array:
+        """For each power: whether it is of one of these spectra, such as "BB"."""
+        return np.repeat(np.isin(self.components.names, names), self.k.size)
+
     @property
     def is_auto(self) -> Array:
         """For each power: whether it is that of a source with itself."""

@@ -86,10 +86,8 @@ class _Prober:
 
     def _run(self, scale: int, probe: _Probe, whole: bool) -> None:
         factors = self.bank.factors(scale)
-        total, smoother = (
-            self.bank.sites(factors[self.a], factors[self.b]).total,
-            factors[self.b].smoother,
-        )
+        total = self.bank.sites(factors[self.a], factors[self.b]).total
+        smoother = factors[self.b].smoother
         reach = smoother.coarse_modes or self.size
         if scale not in self.collected:
             ideal, volume = self.bank.passband(self.a, self.b)[scale], self.geometry.volume[scale]

@@ -105,10 +105,8 @@ class ManySpectra(Result):
             table["theory"] = self.theory[rows] * self.unit
         table["dl"], table["dl_error"] = power * dl, error * dl
         table["ell_eff"] = ell_eff
-        table["dl_eff"], table["dl_eff_error"] = (
-            power * dl_eff,
-            error * dl_eff,
-        )
+        table["dl_eff"] = power * dl_eff
+        table["dl_eff_error"] = error * dl_eff
         table["reliable"] = self.reliable.ravel()
         table.meta = {**self.meta, "failures": dict(self.failures)}
         return table

@@ -41,11 +41,11 @@ from .._io.results import plain
 from .._io.spectra import load_nl, load_spectra
 from .._results.polarisation import PolSpectra
 from .._results.spectrum import Spectrum, known_unit
+from .source import POLARISED, drop
 
 _MOST_MISSING = 1e-3  # share of a filter that may lie beyond the end of a user's anafast
 _MOST_APART = 0.1  # relative difference between a user's anafast and ours
 _NEGLIGIBLE = 0.1  # share of two fields' power, below which a spectrum is not judged by its own
-_POLARISED = {"pol_mask": None, "convention": None, "purity": 0, "pure_b": False}
 
 
 @documented
@@ -121,11 +121,8 @@ def compare_anafast(
         if options.pop("engine") != "fast":
             raise InputError("the healpy engine is for one scalar map: leave out engine")
         return polarised_with_anafast(_chosen(sky, stokes, nest), mask, options, anafast)[1]
-    unused = [name for name, default in _POLARISED.items() if options.pop(name) is not default]
-    if unused:
-        raise InputError(
-            f"{unused[0]} is for polarisation: give I, Q and U as rows, or a file with stokes='IQU'"
-        )
+    remedy = "is for polarisation: give I, Q and U as rows, or a file with stokes='IQU'"
+    drop(options, POLARISED, remedy)
     loaded, weights = load_inputs(cast(MapLike, sky), mask, options)
     return with_anafast(*one_off(loaded, weights, options), users_anafast(anafast, weights))
 

@@ -16,7 +16,7 @@ from .._estimators.sky.scalar import SkyEstimator, load_inputs, one_off
 from .._results.spectrum import Spectrum
 
 # The options of one kind of data alone, with their defaults.
-_POLARISED = {"pol_mask": None, "convention": None, "purity": 0, "pure_b": False}
+POLARISED = {"pol_mask": None, "convention": None, "purity": 0, "pure_b": False}
 _SCALAR = {"engine": "fast"}
 
 
@@ -24,7 +24,8 @@ def checked_spectrum(spectrum: Any) -> str:
     return check_choice(str(spectrum).upper(), "spectrum", ("EE", "BB"))
 
 
-def _drop(options: dict[str, Any], defaults: dict[str, Any], remedy: str) -> None:
+def drop(options: dict[str, Any], defaults: dict[str, Any], remedy: str) -> None:
+    """Take these options out, and refuse any that was given."""
     for name, default in defaults.items():
         value = options.pop(name, None)
         if value is not None and not (np.isscalar(value) and value == default):
@@ -48,11 +49,11 @@ class Source:
         options = dict(options)
         loaded: Any
         if (spectrum := options.pop("spectrum")) is None:
-            _drop(options, _POLARISED, "is for polarisation: give spectrum='EE' or 'BB' too")
+            drop(options, POLARISED, "is for polarisation: give spectrum='EE' or 'BB' too")
             loaded, weights = load_inputs(sky, mask, options)  # type: ignore[arg-type]
         else:
             spectrum, nest = checked_spectrum(spectrum), options["nest"]
-            _drop(options, _SCALAR, "is for a scalar map: leave it out")
+            drop(options, _SCALAR, "is for a scalar map: leave it out")
             options["remove_dipole"] = False
             stokes = replace(load_stokes(sky, nest, "the map"), i=None)
             loaded, _, weights = load_pol_inputs(stokes, mask, options.pop("pol_mask"), nest)

@@ -196,10 +196,8 @@ def warn_of_rough_windows(statistic: Statistic, model: Array) -> None:
     """For the prediction of one spectrum, which has no errors to carry the windows' own."""
     if len(statistic.components.pairs) > 1 or not (own := statistic.window_error(model)).any():
         return
-    multiplicity, parts = (
-        statistic.geometry.multiplicity,
-        np.abs(statistic.windows.dense(1) * model),
-    )
+    multiplicity = statistic.geometry.multiplicity
+    parts = np.abs(statistic.windows.dense(1) * model)
     scatter = mode_overlap(parts / multiplicity, multiplicity, statistic.volume).diagonal()
     share = ratio(own, parts.sum(axis=1) * np.sqrt(scatter), 0)
     if (worst := np.nanmax(share, initial=0)) > _POOR_WINDOWS:

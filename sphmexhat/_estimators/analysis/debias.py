@@ -73,10 +73,8 @@ def _mixing(statistic: Statistic, group: _Group, spectra: Array) -> Array:
     positive = [np.sqrt(np.abs(shapes[i])) * np.sqrt(np.abs(shapes[j])) for i, j in group.pairs]
     positive = [np.broadcast_to(x, spectra.shape[-1]) for x in positive]
     masked = np.einsum("psql,ql->spq", group.masked, positive)
-    mixing, same = (
-        ratio(masked, np.einsum("qsql,ql->sq", group.unmasked, positive)[:, None]),
-        np.eye(len(positive)),
-    )
+    mixing = ratio(masked, np.einsum("qsql,ql->sq", group.unmasked, positive)[:, None])
+    same = np.eye(len(positive))
     return np.where(np.isfinite(mixing) & ((mixing > 0) | (same == 0)), mixing, same)
 
 

@@ -133,8 +133,7 @@ class Comparison:
     @cached_property
     def is_b(self) -> Array:
         """[row]: whether it is of BB."""
-        names = self.statistic.components.names
-        return np.repeat([name == "BB" for name in names], self.statistic.k.size)[self.rows]
+        return self.statistic.rows_of("BB")[self.rows]
 
     @cached_property
     def white(self) -> Array:

@@ -32,11 +32,6 @@ class Verdict(NamedTuple):
     agrees: bool
 
 
-def _rows_of(statistic: Statistic, *names: str) -> Array:
-    """[row]: those of these spectra."""
-    return np.repeat(np.isin(statistic.components.names, names), statistic.k.size)
-
-
 def _mask_bias(statistic: Statistic, model: Array) -> Array:
     """[row]: the size of the mask's fractional bias: roughly, unless it is large and cheap."""
     if statistic.decoupled:
@@ -109,15 +104,15 @@ class _Test:
     @cached_property
     def leak(self) -> Array:
         """The most that E may add to the rows of BB."""
-        leak, rows = np.zeros(self.total.size), _rows_of(self.statistic, "BB")
+        leak, rows = np.zeros(self.total.size), self.statistic.rows_of("BB")
         if rows.any():
-            ee = (self.total - self.stated)[_rows_of(self.statistic, "EE")]
+            ee = (self.total - self.stated)[self.statistic.rows_of("EE")]
             leak[rows] = _MOST_LEAK * rough_leak(self.statistic) * np.abs(ee)
         return leak
 
     def rows(self, *names: str) -> Array:
         """Find the reliable rows of some spectra."""
-        rows = _rows_of(self.statistic, *names) & self.statistic.reliable
+        rows = self.statistic.rows_of(*names) & self.statistic.reliable
         return rows & np.isfinite(self.total + self.error)
 
     def worst_row(self, name: str) -> int | None:
@@ -173,7 +168,7 @@ class _Test:
         field = statistic.components.spins.index(2 * is_polarised)
         floor = (FLOOR + self._bias / 2) * np.abs(self.total)
         if is_polarised:  # B is as uncertain as the E that may leak into it
-            e, b = _rows_of(statistic, "EE"), _rows_of(statistic, "BB")
+            e, b = statistic.rows_of("EE"), statistic.rows_of("BB")
             floor[b] = np.maximum(floor[e], self.leak[b] / 2)
         error = self.error
         if not self.pipeline.cross:  # noise that is stated too high would inflate it
@@ -230,7 +225,7 @@ def _on_the_sky(test: _Test) -> Iterator[_Finding]:
 
 def _by_median(test: _Test) -> Iterator[_Finding]:
     """Compare the medians over the scales, which show another unit in any geometry."""
-    pipeline, rows = test.pipeline, _rows_of(test.statistic, "TT", "EE")
+    pipeline, rows = test.pipeline, test.statistic.rows_of("TT", "EE")
     power, theory = test.total - test.stated, test.statistic.passband @ test.model
     decades, sigmas = _median_offset(power[rows], test.error[rows], theory[rows])
     departure = f"is {10**decades:.3g} times the theory"
@@ -246,7 +241,7 @@ def _lacks_power(test: _Test) -> bool:
     statistic, names = test.statistic, test.statistic.components.names
     theory = statistic.passband @ test.model
     for name in names:
-        rows = _rows_of(statistic, name)
+        rows = statistic.rows_of(name)
         is_passed_over = name == "BB" or not theory[rows].any()
         if (
             statistic.is_auto[rows].all()

@@ -262,10 +262,8 @@ class BandPowers(Statistic):
         # A sub-band scatters more if its power is uneven in l, or if it has fewer modes.
         own = (autos(spectra) + self._noise_spectra(model.noises))[self._outputs]
         means = coupling.means[:-1, :-1]
-        density, flat = (
-            1 / (2 * np.arange(means.shape[1]) + 1),
-            (means > 0) / np.diff(coupling.edges)[:, None],
-        )
+        density = 1 / (2 * np.arange(means.shape[1]) + 1)
+        flat = (means > 0) / np.diff(coupling.edges)[:, None]
         excess = np.empty(autos(levels).shape)
         for channel, level in enumerate(autos(levels)):
             shares = means * own[channel, : means.shape[1]]

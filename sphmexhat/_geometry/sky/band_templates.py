@@ -74,10 +74,8 @@ def template_windows(a: HighPass, b: HighPass, means: Array) -> Array:
 
 def template_noise(high_pass: HighPass, variance: Array, means: Array) -> Array:
     """[part, sub-band and beyond]: the change in what white noise adds."""
-    result, dipoles = (
-        np.zeros((high_pass.parts, len(means))),
-        len(high_pass.plain.sky.fitted_fields),
-    )
+    result = np.zeros((high_pass.parts, len(means)))
+    dipoles = len(high_pass.plain.sky.fitted_fields)
     for pair in itertools.islice(template_pairs(high_pass.sky, variance), dipoles, None):
         (x, first), (y, second) = (_filtered(high_pass.plain, values) for values in pair)
         result += (

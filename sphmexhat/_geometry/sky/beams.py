@@ -24,10 +24,8 @@ def transfer(options: Mapping[str, Any], polarised: bool = False) -> Array:
             fwhm = math.radians(options[f"{prefix}fwhm_deg"] or 0)
             beam = healpix.gauss_beam(fwhm, size - 1, polarised)
         beams.append(np.pad(beam, (0, size - len(beam))))
-    window, second = (
-        pixel_window(options["nside"], polarised=polarised),
-        options.get("other_pixwin"),
-    )
+    window = pixel_window(options["nside"], polarised=polarised)
+    second = options.get("other_pixwin")
     carried = options["pixwin"], options["pixwin"] if second is None else second
     return np.array(
         [beam * window if has else beam for beam, has in zip(beams, carried, strict=True)]

@@ -125,10 +125,8 @@ class SkyFilters(MeanProduct):
 
     def _coupling(self, first: int, second: int, spin: int) -> _Coupled:
         masks, density = self._masks, self.geometry.multiplicity
-        inside, correlation = (
-            self._bands * (self.geometry.modes >= spin),
-            masks.between(first, second),
-        )
+        inside = self._bands * (self.geometry.modes >= spin)
+        correlation = masks.between(first, second)
         windows = np.array([masks.coupled(x * density, correlation, (spin, spin)) for x in inside])
         total = masks.mean(first, second) * np.append(inside @ density, 1 / masks.sky.pixel_area)
         matrix = np.column_stack([windows @ inside.T, total[:-1]])

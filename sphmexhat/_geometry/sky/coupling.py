@@ -181,10 +181,8 @@ class Coupling:
             """The coupling, with these powers of G_L and of G_l."""
             return self._summed(a, b, scale, correlations[of_mask], own**of_row * (own > _FAINTEST))
 
-        cross, square = (
-            g * term(1, 0) - term(0, 1),
-            g**2 * term(2, 0) - 2 * g * term(1, 1) + term(0, 2),
-        )
+        cross = g * term(1, 0) - term(0, 1)
+        square = g**2 * term(2, 0) - 2 * g * term(1, 1) + term(0, 2)
         return 2 * (1 - g) * cross, square
 
     def white(self, sky: Sphere) -> Array:

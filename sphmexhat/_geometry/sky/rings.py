@@ -120,10 +120,8 @@ class Rings:
 def filtered(alm: Array, beam: Array) -> Array:
     """The coefficients [..., m, l] times `beam` [l], cut at its length."""
     size, real = beam.size, alm.real.dtype
-    result, twice = (
-        np.zeros((*alm.shape[:-2], size, 2 * size), real),
-        np.repeat(beam.astype(real), 2),
-    )
+    result = np.zeros((*alm.shape[:-2], size, 2 * size), real)
+    twice = np.repeat(beam.astype(real), 2)
     for m in range(0, size, _BLOCK):
         block = np.s_[..., m : min(m + _BLOCK, size), 2 * m : 2 * size]
         np.multiply(alm.view(real)[block], twice[2 * m :], out=result[block])

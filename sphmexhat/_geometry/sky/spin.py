@@ -139,10 +139,8 @@ class SpinSmoother(SphereSmoother):
     def squared(self, field: Array) -> Iterator[Array]:
         """The product of kernels that end on spins a and b is one from a scalar to spin a - b."""
         sky, lmax = self.sky, self.product_lmax
-        alm, nodes = (
-            sky.rings.adjoint(field, lmax, sky.free_threads),
-            meridian(2 * self.lmax + lmax),
-        )
+        alm = sky.rings.adjoint(field, lmax, sky.free_threads)
+        nodes = meridian(2 * self.lmax + lmax)
         terms = [  # ducc0's transforms with spin carry a minus sign, and d_21 = -d_12
             (spin, nodes.profile(beam if spin == 2 else -beam, (2, spin)) * sky.pixel_area)
             for beam, spin in zip(self.kernels, _SPINS, strict=True)
