@@ -54,6 +54,13 @@ def test_a_given_covariance_is_that_of_the_spectrum_as_it_is_passed():
         assert_allclose(fit.errors, (weights @ template) ** -0.5, 1e-3)
 
 
+@both
+def test_a_start_far_from_the_answer_gives_the_same_fit_and_no_warning(kind):
+    est = shared(kind)
+    spectrum = est(SKY)
+    assert_allclose(est.fit(spectrum, CL, start=[1e5]).parameters, est.fit(spectrum, CL).parameters)
+
+
 def test_a_fit_that_does_not_converge_says_so():
     """Whichever of two points the model is near, its covariance favours the other."""
 

@@ -37,9 +37,10 @@ def whitening(covariance: Array, precise: bool = False) -> Array:
     return (vectors[:, keep] / np.sqrt(values[keep])).T / error
 
 
-def _solve(
+def solve(
     data: Array, predict: Callable[[Array], Array], scale: Array, start: Array, white: Array
 ) -> tuple[Array, Array, float]:
+    """The parameters, their covariance and chi-squared, for a fixed `whitening`."""
     if len(white) < start.size:
         raise InputError(
             f"{start.size} parameters cannot be fitted to {len(white)} independent scales: "
@@ -88,7 +89,7 @@ def fit(
     last, damping = np.zeros(point.size), 1.0
     for _ in range(_MOST_ROUNDS):
         white = whitening(*covariance(point))
-        best, spread, chi2 = _solve(data, predict, scale, point, white)
+        best, spread, chi2 = solve(data, predict, scale, point, white)
         step = (best - point) / np.sqrt(spread.diagonal())
         if (size := np.abs(step).max()) <= 1e-3:
             break

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base.arrays import Array
+from ..._base.arrays import Array, ratio
 from ..._base.errors import InputError
 from ..._base.samples import as_samples, check_number
 from ..._base.types import ModelLike
@@ -87,7 +87,8 @@ def _family(
         if spectrum.theory is not None and not np.nan_to_num(spectrum.theory).any():
             return _Family((), [], lambda _: template, True)  # a null test
         raise InputError("the template has no power at the fitted scales: check it")
-    guess = [np.median(size[seen > 0] / seen[seen > 0])]
+    shares = ratio(seen, size, 0)  # so that rows which the template leaves empty do not count
+    guess = [float(ratio(shares.sum(), shares @ shares, 0))]
     return _Family(
         ("amplitude",), guess, lambda p: template._replace(values=p[0] * template.values), True
     )
@@ -212,8 +213,8 @@ def fit_spectrum(
         return gathered(plain if correction is None else correction(np.nan_to_num(plain)))[use]
 
     power, size = spectrum.power[use], np.maximum(np.abs(spectrum.power), spectrum.error)[use]
-    rough = fitting.Spread(np.diag(np.maximum(spectrum.error[use], 0.1 * size) ** 2))
-    best = fitting.fit(power, predict, initial, initial, lambda _: rough)[0]
+    rough = fitting.whitening(np.diag(np.maximum(spectrum.error[use], 0.1 * size) ** 2))
+    best = fitting.solve(power, predict, initial, initial, rough)[0] if initial.size else initial
     best, spreads, chi2, dof = fitting.fit(power, predict, initial, best, spread)
     if errors.has_moved(best):  # a fiducial model is costly, so it moves only once
         best, spreads, chi2, dof = fitting.fit(power, predict, initial, best, spread)
