@@ -1,5 +1,6 @@
 """Narrow bands, against healpy, plain MASTER, simulations and NaMaster's values for SMICA."""
 
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -85,6 +86,28 @@ def test_without_a_theory_steep_bands_are_correlated_as_they_scatter(porous):
     found = np.mean([porous(sky, exact_errors=True).covariance for sky in skies[:6]], axis=0)
     error = np.sqrt(found.diagonal())
     assert_allclose(found / np.outer(error, error), np.corrcoef(powers(porous, skies).T), atol=0.15)
+
+
+@pytest.mark.parametrize("radius", ["35deg", "110deg"])
+def test_a_line_sets_the_errors_of_two_noisy_maps_without_a_theory(radius, rng, quick_errors):
+    cl, variance = STEEP * np.arange(96) * (1 + 99 * (np.arange(96) == 33)), 0.5
+    est = smh.SkyEstimator(smh.masks.disc(32, (0, 40), radius), bands=[2, 24, 44, 64], pixwin=False)
+    skies = [synfast(cl, 32, seed) for seed in range(300)]
+    first, second = rng.normal(skies, np.sqrt(variance), (2, *np.shape(skies)))
+    noises = {"noise": variance, "other_noise": variance}
+    errors = [est(a, other=b, **noises).error[1] for a, b in zip(first[:60], second, strict=False)]
+    assert_variance(powers(est, first, others=second)[:, [1]], np.mean(np.square(errors)))
+
+
+def test_the_gradient_of_a_steep_sky_on_a_patch_is_not_called_a_dipole(cl, quick_errors):
+    est = smh.SkyEstimator(smh.masks.disc(32, (0, 40), "35deg"), bands=[2, 24, 44], pixwin=False)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for seed in range(40):
+            est(synfast(STEEP ** (4 / 3), 32, seed))
+    assert len(caught) < 4  # at the 1% that is allowed, one chance in 1000 of more
+    with pytest.warns(smh.SphmexhatWarning, match="leftover dipole"):
+        est(synfast(cl, 32, 0) + 3400 * hp.pix2vec(32, np.arange(12288))[1])
 
 
 def test_simulations_are_calibrated_as_maps_are(porous):

@@ -50,34 +50,41 @@ def band_hats(edges: Array, f_sky: float, ell: Array) -> Array:
 
 
 def explaining(
-    windows: Array, measured: Array, noise: Array, start: Array, edges: Array, f_sky: float
+    windows: Array,
+    measured: Array,
+    noise: Array,
+    start: Array,
+    lines: Array,
+    edges: Array,
+    f_sky: float,
 ) -> Array:
     """[source, l]: smooth spectra for which `windows` [channel, sub-band, source, l] and `noise`
     give about the `measured` pseudo-spectra [channel, sub-band].
 
-    Each is its `start` [source, l] times a chain of power laws, fitted by Fisher scoring.
+    Each is the `start` [l] times a chain of power laws, fitted by Fisher scoring; and times its
+    `lines` [source, l], whose height is fitted too.
     """
-    sources, nodes = len(start), np.log(_nodes(edges, f_sky))
+    sources, nodes, start = len(lines), np.log(_nodes(edges, f_sky)), start * lines
     if not (measured > 0).all():
         return np.zeros(start.shape)
     basis, steps = band_hats(edges, f_sky, np.arange(start.shape[1])), np.diff(nodes)
     slopes = np.diff(np.eye(nodes.size), axis=0) / steps[:, None]
     bends = np.diff(slopes, axis=0) * steps[1:, None] / _NODE_BEND
-    pulls = np.kron(
-        np.eye(sources), np.vstack([bends, slopes * steps[:, None] / _SLOPE_SPREAD[False]])
-    )
+    pulls = np.vstack([bends, slopes * steps[:, None] / _SLOPE_SPREAD[False]])
+    pulls = np.kron(np.eye(sources), block_diag(pulls, 1))
+    basis = np.vstack([basis, (lines > 1).any(axis=0)])
     # Each source starts from the last channel that measures it, as if nothing leaked.
     own = [0, len(windows) - 1][:sources]
     signal = np.maximum(measured - noise, measured / 20)
     levels = [signal[c] / np.abs(windows[c, :, s] @ start[s]) for s, c in enumerate(own)]
     middle = np.log((edges[:-1] + edges[1:] - 1) / 2)
-    logs = np.concatenate([np.interp(nodes, middle, np.log(level)) for level in levels])
+    logs = np.concatenate([[*np.interp(nodes, middle, np.log(level)), 0] for level in levels])
     weights = np.tile(np.diff(edges**2) * f_sky / 2, len(windows))
     windows, measured, noise = windows.reshape(-1, *start.shape), measured.ravel(), noise.ravel()
     for round_ in range(_MOST_ROUNDS):
         spectra = start * np.exp(logs.reshape(sources, -1) @ basis)
         terms = np.hstack([windows[:, s] @ (basis * spectra[s]).T for s in range(sources)])
-        mean = np.maximum(terms.sum(axis=1) + noise, measured / 100)
+        mean = np.maximum(np.tensordot(windows, spectra) + noise, measured / 100)
         jacobian = terms / mean[:, None]
         # The logarithm is safer far from the answer, and biased near it where modes are few.
         residual = np.log(measured / mean) if round_ < 3 else np.minimum(measured / mean - 1, 3)

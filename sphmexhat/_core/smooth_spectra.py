@@ -10,7 +10,8 @@ from .._base.arrays import Array, ratio
 from .geometry import Geometry
 from .operator import MaskedFilter
 
-_LINE_CHANCE = 1e-7  # that a smooth spectrum seems to have a line at one mode
+_LEAST_LINE = 3  # times the continuum
+_LINE_CHANCE = 1e-5  # that a smooth spectrum seems to have a line at one mode
 _LINE_WINDOW = 21  # modes, whose median is the continuum
 
 
@@ -64,20 +65,33 @@ def split_lines(operator: MaskedFilter, pseudo: Array) -> tuple[Array, Array]:
     hold scatters more.
     """
     geometry, first = operator.geometry, operator.geometry.lowest_mode
-    level, factor = np.append(pseudo[:first], continuum(pseudo[first:])), np.ones(pseudo.size)
-    half = np.maximum(geometry.multiplicity * geometry.volume[0], 1) / 2
-    excess = ratio(pseudo, level, 1)
-    peaks = np.flatnonzero(excess > 3)
-    peaks = peaks[excess[peaks] * half[peaks] > 1.5 * gammainccinv(half[peaks], _LINE_CHANCE)]
-    if not (first and peaks.size):  # only the sky has modes that a line can stand on
+    factor, lines = np.ones(pseudo.size), np.zeros(pseudo.size)
+
+    def level_of(spectrum: Array) -> Array:
+        return np.append(pseudo[:first], continuum(spectrum[first:]))
+
+    def spread(spectrum: Array) -> Array:
+        return geometry.couple(spectrum, operator.analysed_mask)
+
+    excess = ratio(pseudo, level := level_of(pseudo), 1)
+    if not (first and (excess > _LEAST_LINE).any()):  # only the sky has modes for a line
         return pseudo, factor
-    lines = np.zeros(pseudo.size)
-    lines[peaks] = heights = (pseudo - level)[peaks]
-    for _ in range(8):
-        lines[peaks] *= ratio(heights, geometry.couple(lines, operator.analysed_mask)[peaks], 1)
+    # Each mode's power is an average over as many neighbours as a line is spread over.
+    middle = np.arange(pseudo.size) == pseudo.size // 3
+    half = (
+        np.maximum(geometry.multiplicity * geometry.volume[0] / spread(1.0 * middle).max(), 1) / 2
+    )
+    peaks = np.flatnonzero(excess > _LEAST_LINE)
+    peaks = peaks[excess[peaks] * half[peaks] > 1.5 * gammainccinv(half[peaks], _LINE_CHANCE)]
+    if not peaks.size:
+        return pseudo, factor
+    lines[peaks] = (pseudo - level)[peaks]
+    for _ in range(8):  # the lines' wings have raised the continuum too
+        lines[peaks] *= ratio((pseudo - level)[peaks], spread(lines)[peaks], 1)
+        rest = np.maximum(pseudo - spread(lines), np.minimum(pseudo, level / 2))
+        level = level_of(rest)
     factor[peaks] += lines[peaks] / level[peaks]
-    rest = pseudo - geometry.couple(lines, operator.analysed_mask)
-    return np.maximum(rest, np.minimum(pseudo, level)), factor
+    return rest, factor
 
 
 def with_remainder(geometry: Geometry, spectrum: Array, variance: float) -> Array:

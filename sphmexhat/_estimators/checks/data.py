@@ -10,8 +10,14 @@ from ..._base import healpix
 from ..._base.arrays import Array
 from ..._base.errors import warn
 from ..._base.samples import Samples
+from ..._core.components import autos
 from ..._core.operator import Prepared
-from ..._geometry.sky.dipole import dipole_excess, may_dominate, may_dominate_filters
+from ..._geometry.sky.dipole import (
+    could_be_the_skys,
+    dipole_excess,
+    may_dominate,
+    may_dominate_filters,
+)
 from ..._geometry.sky.sphere import Sphere
 from ..pipeline import Pipeline
 from .pixels import pixel_sample
@@ -118,8 +124,10 @@ def _check_dipole(
             continue
         clean = list(fields)
         clean[at] = operator.on(replace(sky, remove_dipole=True)).prepare(samples[at].values)
-        excess = dipole_excess(squares[i], statistic.moments(clean)[i, i], modes)
-        if excess.any():
+        without = autos(statistic.moments(clean))
+        excess = dipole_excess(squares[i], without[i], modes)
+        variance, guess = fields[at].variance - clean[at].variance, statistic.spectra_of(without)[i]
+        if excess.any() and not could_be_the_skys(sky, variance, guess):
             warn(
                 f"a leftover dipole multiplies the power at l = {statistic.k[excess.argmax()]:.0f} "
                 f"by {excess.max():.3g}: pass remove_dipole=True (--remove-dipole)"
@@ -131,8 +139,7 @@ def check_data(
 ) -> None:
     """Warn of maps that were masked beforehand, and of a leftover dipole.
 
-    `squares` [output, row] are the
-    outputs' own moments.
+    `squares` [output, row] are the outputs' own moments.
     """
     if pipeline.geometry.name != "sky":
         return

@@ -155,23 +155,42 @@ class BandPowers(Statistic):
             lines = np.array([smooth_spectra.split_lines(one.operator, x)[1] for x in padded])
             windows = np.einsum("iinccl->incl", bands.response(one, one).matrix)[:, :-1]
             measured, f_sky = raw[own, own], bands.f_sky(one, one)
-            spectra += list(explaining(windows, measured, noise[own], start * lines, edges, f_sky))
+            spectra += list(explaining(windows, measured, noise[own], start, lines, edges, f_sky))
         result = np.zeros((len(spectra), len(spectra), modes.size))
         autos(result)[:] = spectra
-        if len(spectra) == 1:
-            return result
-        # The outputs' coherence, averaged about each node, and then their power with its noise.
+        return result if len(spectra) == 1 else self._with_coherence(result, raw, noises)
+
+    def _with_coherence(self, spectra: Array, raw: Array, noises: Sequence[Noise]) -> Array:
+        """Add the spectra between the outputs, from their coherence averaged about each node.
+
+        Between the nodes, it follows the share of each output's power that is not noise.
+        """
+        edges, modes, f_sky = (
+            self.bands.coupling.edges,
+            self.geometry.modes,
+            self.volume[0] / (4 * np.pi),
+        )
+        signal = autos(self._coupled(spectra))[self._main, :-1]
+        mean = signal + autos(self._raw_noise(noises))[self._main, :-1]
         main = np.ix_(self._main, self._main)
         levels = ratio(raw, self._mean_squares, 0)[main]
-        mean = (autos(self._coupled(result))[:, :-1] + noise) / autos(self._mean_squares)
-        size, f_sky = np.sqrt(np.abs(mean[self._main])), self.volume[0] / (4 * np.pi)
+        size = np.sqrt(np.abs(mean / autos(self._mean_squares)[self._main]))
         weights = band_hats(edges, f_sky, centres(edges)) * np.diff(edges**2) + 1e-9
-        nodes = ratio(levels, size[:, None] * size, 0) @ weights.T
+        nodes, hats = (
+            ratio(levels, size[:, None] * size, 0) @ weights.T,
+            band_hats(edges, f_sky, modes),
+        )
         size = np.sqrt(autos(nodes))
-        coherence = ratio(nodes, size[:, None] * size, 0) @ band_hats(edges, f_sky, modes)
-        size = np.sqrt(spectra + self._noise_spectra(noises))
-        result = coherence * size[:, None] * size
-        autos(result)[:] = spectra
+        coherence = ratio(nodes, size[:, None] * size, 0) @ hats
+        share = (ratio(signal, mean, 1) @ weights.T / weights.sum(axis=1)) @ hats
+        size, most = (
+            np.sqrt(ratio(autos(spectra), share, 0)),
+            np.sqrt(autos(spectra) + self._noise_spectra(noises)),
+        )
+        result = (coherence * size[:, None] * size).clip(
+            -most[:, None] * most, most[:, None] * most
+        )
+        autos(result)[:] = autos(spectra)
         return result
 
     def norms(self, beams: Array) -> Array:

@@ -3,12 +3,15 @@
 import numpy as np
 
 from ..._base import healpix
-from ..._base.arrays import Array, ratio
+from ..._base.arrays import Array, dot, ratio
 from ..._core.covariance import relative_covariance
 from ..._core.operator import Prepared
+from .rings import summed_power
 from .sphere import Sphere
 
 _LEAST_MODES = 14
+_GRADIENTS = 64  # multipoles that add to a footprint's gradient
+_UNUSUAL = 10  # times the usual variance in it
 
 
 def _squared_amplitude(sky: Sphere, field: Prepared) -> float:
@@ -35,6 +38,20 @@ def may_dominate_filters(sky: Sphere, field: Prepared, moment: Array) -> Array:
     most = sky.epsilon**2 * (4 * sky.sigma**4 / 3 + sky.sigma**2 / 2)
     rivals = (_squared_amplitude(sky, field) * most > moment / 4) & (modes > _LEAST_MODES)
     return modes * rivals.any()
+
+
+def could_be_the_skys(sky: Sphere, variance: float, guess: Array) -> bool:
+    """Whether a sky with about this spectrum [l] may have a dipole of this variance under the mask.
+
+    On a small footprint, its largest modes are a gradient too. They are not measured there, so
+    the spectrum is taken to rise toward them at least as l^-2.
+    """
+    ell, threads = np.maximum(sky.modes[:_GRADIENTS], 1), sky.free_threads
+    guess = np.maximum.accumulate((guess[: ell.size] * ell**2)[::-1])[::-1] / ell**2 * (ell > 1)
+    dipoles = sky.rings.dipoles(sky.weights, threads)
+    alms = (sky.rings.adjoint(one, ell.size - 1, threads) for one in dipoles)
+    usual = sum(summed_power(alm, alm) @ guess for alm in alms) / dot(sky.weights)
+    return bool(variance < _UNUSUAL * usual)
 
 
 def dipole_excess(moment: Array, without: Array, modes: Array) -> Array:
