@@ -11,7 +11,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..._base.arrays import Array, dot, inner
+from ..._base.arrays import Array, dot, inner, ratio
 from ..._base.progress import bar
 from ..._core.noise import Noise
 from .high_pass import Analysed, HighPass
@@ -21,7 +21,10 @@ from .rings import filtered, summed_power
 # A probe scatters by the share of its modes that the fit of E takes, and by uneven weights. So a
 # sub-band gets this many probes times their sum; and one that only fills the rest gets fewer.
 _PROBES, _PROBES_OF_FILLING, _MOST_PROBES = 26, 4, 16
-_EXACT = (2, 3)  # multipoles whose few modes rule the leak of a steep B, and are each solved for
+# The lowest multipoles rule the leak of a steep sky, and a row's probes hold few of their modes.
+# So from l = 2, each has this many skies of its own, which serve the rows far above it.
+_COLUMNS, _FAR = (5, 7, 5, 4, 3, 2, 2, 2, 1, 1, 1, 1, 1, 1), 2
+_LEAST_LEAK = 0.02  # of E, over that of B, for which it has them too
 PURE = 2
 """The channel."""
 
@@ -62,27 +65,35 @@ class PureWindows:
         steps = bar(progress, "pure B", iterable=range(len(means)), unit="band")
         for index in steps:
             self._probe(index, means[index], _PROBES if wanted[index] else _PROBES_OF_FILLING)
-        for ell in _EXACT:
-            self._exact_column(ell, means)
+        starts = (means > 0).argmax(axis=1)
+        for ell, count in enumerate(_COLUMNS, 2):
+            replaced = (starts >= _FAR * ell) | (count == 2 * ell + 1)
+            leaks = np.sum([self.rows[key, key] for key in self._pure], axis=0)[replaced, ..., ell]
+            for part in (0, 1) if (replaced & wanted).any() else ():
+                if np.median(ratio(leaks[:, part, part], leaks[:, 1, 1], 1)) > _LEAST_LEAK:
+                    for pair, power in self._column(part, ell, count, means.shape[1]).items():
+                        for index in np.flatnonzero(replaced):
+                            self.rows[pair][index][part, part, ell] = means[index] @ power
 
-    def _exact_column(self, ell: int, means: Array) -> None:
-        """Replace what the probes found of the B at one multipole."""
-        size = means.shape[1]
+    def _column(self, part: int, ell: int, count: int, size: int) -> dict[Any, Array]:
+        """[l]: the pure pseudo-spectra that the E or B of one multipole gives.
+
+        Its modes are shared out between `count` skies, with random signs.
+        """
         sums: dict[Any, Any] = defaultdict(float)
-        for m in range(-ell, ell + 1):
-            found = {}
+        signs = np.random.default_rng([8, part, ell]).choice([-1, 1], 2 * ell + 1)
+        for index in range(count):
+            own = signs * (np.arange(signs.size) % count == index)
+            alm, found = np.zeros((2, ell + 1, ell + 1), complex), {}
+            alm[part, :, ell] = np.append(own[0], (own[1::2] + 1j * own[2::2]) / np.sqrt(2))
             for key in self._pure:
                 sky, purifier = key[0].sky, cast(Purifier, key[0].purifier)
-                alm = np.zeros((2, ell + 1, ell + 1), complex)
-                alm[1, abs(m), ell] = 0.5**0.5 * (1j if m < 0 else 1) if m else 1
                 wave = key[0].operator.prepare(sky.rings.synthesis(alm, sky.free_threads, 2))
-                cleaned = purifier(wave.weighted, only_b=True) * wave.amplitude
+                cleaned = purifier(wave.weighted, only_b=bool(part)) * wave.amplitude
                 found[key] = sky.analyse(cleaned, size - 1)[1]
             for a, b in itertools.product(found, repeat=2):
                 sums[a, b] += summed_power(found[a], found[b]) / (2 * np.arange(size) + 1)
-        for pair, power in sums.items():
-            for row, value in zip(self.rows[pair], means @ power, strict=True):
-                row[1, 1, ell] = value
+        return sums
 
     def _probe(self, index: int, means: Array, effort: int) -> None:
         size = 1 + np.flatnonzero(means)[-1]
