@@ -120,7 +120,10 @@ def many_maps(nside, count, bands):
         for i in range(count)
     }
     run = partial(smh.cross_spectra, fields, bands=bands)
-    return against_anafast(1, values, cold=run) if nside < 2048 else report(race(1, cold=run))
+    if nside < 2048:
+        return against_anafast(1, values, cold=run)
+    del values  # which is not one of the inputs
+    return report(race(1, cold=run))
 
 
 def pure_b(nside, degrees, last):

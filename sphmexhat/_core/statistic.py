@@ -100,6 +100,9 @@ class Statistic(ABC):
 
     # Measuring
 
+    def set_up(self) -> None:  # noqa: B027
+        """Do now the masks' work that takes much memory, before the fields take theirs."""
+
     @abstractmethod
     def moments(self, fields: Sequence[Prepared], track: Track = iter) -> Array:
         """[output, output, row]."""

@@ -95,6 +95,7 @@ def measure(
     statistic, units = pipeline.statistic, tuple(one.unit for one in samples)
     model = None if theory is None else pipeline.theory(theory, pipeline.model_units(units))
     noises = pipeline.noises(noise, other_noise, samples)
+    statistic.set_up()
     fields = pipeline.prepare(samples)
     found = statistic.measure(fields, noises, tracker(pipeline.progress, "filtering"))
     data, masked = found.model, found.masked_spectra

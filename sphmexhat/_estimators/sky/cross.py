@@ -33,7 +33,7 @@ from ..._results.simulation import Simulation
 from ..._results.spectrum import Spectrum
 from ..analysis.debias import labelled
 from ..base import Estimator
-from ..options import documented, options_in
+from ..options import ONE_OFF_CACHE, documented, options_in, split_options
 from .b_modes import b_mode_fit, is_b_mode_model
 from .cross_pipeline import CrossPipeline, Label, about, is_by_pair, is_polarised, temperature_of
 from .description import MapOptions, checked_stokes
@@ -402,7 +402,7 @@ def cross_spectra(
     epsilon: float = 1e-3,
     iter: int = 0,
     threads: int | None = None,
-    cache: SizeLike | None = None,
+    cache: SizeLike | None = ONE_OFF_CACHE,
     progress: bool = False,
 ) -> CrossSpectra:
     """Every spectrum within and between any number of HEALPix maps, with one covariance.
@@ -428,5 +428,5 @@ def cross_spectra(
     >>> out["cmb", "tracer"]["TT"].cl.shape, out.covariance.shape
     ((4,), (12, 12))
     """
-    call = {"theory": theory, "debias": debias, "exact_errors": exact_errors}
-    return CrossEstimator(fields, **options_in(locals(), "fields", "call", *call))(**call)  # type: ignore[arg-type]
+    build, call = split_options(options_in(locals(), "fields"))
+    return CrossEstimator(fields, **build)(**call)

@@ -101,6 +101,9 @@ class BandPowers(Statistic):
                     }
         return result
 
+    def set_up(self) -> None:
+        _ = self._decoupling
+
     def _decoupled(self, raw: Array) -> Array:
         """[output, output, band], from the raw moments."""
         result = np.empty(self.norm.shape)
@@ -121,7 +124,7 @@ class BandPowers(Statistic):
 
     def _pseudo_spectra(self, fields: Sequence[Prepared], track: Track) -> Array:
         """[channel, channel, l and beyond]: each multipole from its own filter scale."""
-        _ = self._decoupling
+        self.set_up()
         each = [one.each_scale(field) for one, field in zip(self._passes, fields, strict=True)]
         total = sum(
             pseudo_spectra(self._passes, scale, [next(one) for one in each])

@@ -8,7 +8,7 @@ spectrum, so one calibration serves every map under the mask.
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -80,44 +80,53 @@ class ScaleCalibration:
         means, size = self.coupling.means, spectra.shape[-1] - 1
         return spectra @ means[:, [*range(size), -1]].T
 
-    def _both_ways(self, start: int, stop: int, index: int) -> Iterator[Analysed]:
-        """One sky through each filter: the ideal result, then the real one less that."""
-        real, numbers = self.filters[0].sky.weights.dtype, None
-        for one in self.filters:
-            sky = one.sky
-            basis = Harmonics(sky.rings, max(stop, 3), lambda sky=sky: sky.free_threads)  # type: ignore[misc]
-            if numbers is None:
-                numbers = even_phases(basis, 1, index, np.random.default_rng([6, index]), real)
-                numbers *= ratio(
-                    start * (sky.modes >= start) * (sky.modes < stop), sky.modes, 0
-                ).astype(real)[basis.mode]
-            alm = np.pad(numbers, ((0, one.parts - 1), (0, 0)))
-            field = one.operator.prepare(values := basis.expand(alm))
-            if self.scale:
-                values = basis.expand(
-                    alm * (1 - one.gaussians[self.scale]).astype(real)[basis.mode]
-                )
-            yield (ideal := one.analysed(self.scale, values * sky.weights))
-            channels, whole = one.on_scale(self.scale, field)
-            yield Analysed(
-                [x * field.amplitude - y for x, y in zip(channels, ideal.channels, strict=True)],
-                None
-                if whole is None or ideal.values is None
-                else whole * field.amplitude - ideal.values,
-            )
+    def _sky(self, start: int, stop: int, index: int) -> Array:
+        """[1, mode]: the coefficients of a sky with C_l = (start / l)^2 in one range."""
+        sky, rng = self.filters[0].sky, np.random.default_rng([6, index])
+        basis, real = sky.basis(rng, max(stop, 3)), sky.weights.dtype
+        root = ratio(start * (sky.modes >= start) * (sky.modes < stop), sky.modes, 0)
+        return even_phases(basis, 1, index, rng, real) * root.astype(real)[basis.mode]
+
+    def _both_ways(self, one: HighPass, numbers: Array, stop: int) -> list[Analysed]:
+        """One sky through a filter: the ideal result, and the real one less that."""
+        sky = one.sky
+        basis = Harmonics(sky.rings, max(stop, 3), lambda: sky.free_threads)
+
+        def field(beam: Array) -> Array:
+            alm = numbers * beam.astype(sky.weights.dtype)[basis.mode]
+            return basis.expand(np.pad(alm, ((0, one.parts - 1), (0, 0))))
+
+        prepared = one.operator.prepare(field(np.ones(self.size)))
+        real, amplitude = one.on_scale(self.scale, prepared), prepared.amplitude
+        del prepared
+        ideal = one.analysed(self.scale, field(1 - one.gaussians[self.scale]) * sky.weights)
+        pairs = zip([*real.channels, real.values], [*ideal.channels, ideal.values], strict=True)
+        for x, y in pairs:  # in place, since every filter's are held at once
+            if x is not None and y is not None:
+                x *= amplitude
+                x -= y
+        return [ideal, real]
+
+    def _drawn(self, start: int, stop: int, index: int) -> Array:
+        """The `_spectra` of one sky."""
+        numbers, twice = (
+            self._sky(start, stop, index),
+            [one for one in self.filters for _ in range(2)],
+        )
+        ways = [way for one in self.filters for way in self._both_ways(one, numbers, stop)]
+        return pseudo_spectra(twice, self.scale, ways)
 
     @cached_property
     def _spectra(self) -> list[Array]:
         """[range][channel, channel, l and beyond], each filter's ideal channels, then its D."""
-        twice, result = [one for one in self.filters for _ in range(2)], []
+        result = []
         is_d = np.concatenate([np.repeat([False, True], one.parts) for one in self.filters])
         spans = list(itertools.pairwise(self.edges))
         sums, counts = [np.zeros(1)] * len(spans), np.zeros(len(spans), int)
         wanted = counts + 1
         while (needy := np.flatnonzero(counts < wanted)).size:
             for place in needy:
-                ways = list(self._both_ways(*spans[place], counts[place]))
-                sums[place] = sums[place] + pseudo_spectra(twice, self.scale, ways)
+                sums[place] = sums[place] + self._drawn(*spans[place], counts[place])
             counts[needy] += 1
             result = [total / count for total, count in zip(sums, counts, strict=True)]
             # The scatter of D times the ideal, in error bars, for a red sky and for a blue one.

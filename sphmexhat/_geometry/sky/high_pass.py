@@ -67,7 +67,7 @@ class Ladder:
 class Analysed(NamedTuple):
     """One filter scale of one field."""
 
-    channels: list[Array]
+    channels: Sequence[Array] | Array
     """[channel][m, l], as far as the scale serves."""
     values: Array | None = None
     """M H itself, on the top scale."""
@@ -128,8 +128,8 @@ class HighPass:
             alm = np.ascontiguousarray(data.coefficients[..., :size, :size])
             whole = None if self.ladder.top else data.weighted
             return Analysed(list(sky.coefficient_parts(alm)), whole)
-        smooth = filtered(data.coefficients, self._beam(scale))
-        values = sky.rings.synthesis(smooth, sky.free_threads, sky.spin)
+        values = filtered(data.coefficients, self._beam(scale))
+        values = sky.rings.synthesis(values, sky.free_threads, sky.spin)
         values *= self._gain(scale)
         return self.analysed(scale, np.subtract(data.weighted, values, out=values))
 
@@ -140,7 +140,7 @@ class HighPass:
             pure = [self.sky.analyse(self.purifier(data.weighted), self.ladder.size - 1)[1]]
         for scale, ell in self.ladder.ranges.items():
             channels, values = self.on_scale(scale, data)
-            yield Analysed(channels + [alm[: ell.stop, : ell.stop] for alm in pure], values)
+            yield Analysed([*channels, *(alm[: ell.stop, : ell.stop] for alm in pure)], values)
 
     def adjoint(self, by_scale: Mapping[int, Analysed]) -> Array:
         """The transpose of `each_scale`, as a field on the pixels."""
@@ -151,7 +151,7 @@ class HighPass:
         for scale, (channels, beyond) in by_scale.items():
             for alm in channels[self.parts :]:
                 pure[1, : len(alm), : len(alm)] += alm
-            alm = np.stack(channels[:2]) if sky.spin else channels[0]
+            alm = np.asarray(channels[:2]) if sky.spin else channels[0]
             if beyond is None and not alm.any():
                 continue
             values = sky.analyse_adjoint(alm)
@@ -161,8 +161,9 @@ class HighPass:
             if scale:
                 beam = self._beam(scale)
                 values *= self._gain(scale)
-                smooth = filtered(sky.analyse(values, beam.size - 1), beam)
-                total -= sky.rings.synthesis(smooth, sky.free_threads, sky.spin)
+                values = filtered(sky.analyse(values, beam.size - 1), beam)
+                total -= sky.rings.synthesis(values, sky.free_threads, sky.spin)
+            del values
         if self.purifier is not None and pure.any():
             total += self.purifier.adjoint(sky.analyse_adjoint(pure))
         total = sky.weigh(total)
@@ -183,13 +184,9 @@ class HighPass:
                 beams[range(self.parts), range(self.parts)] -= beyond
                 whole = values * float(beyond * self.sky.pixel_area)
             if beams.any():
-                own = [
-                    sum(
-                        (filtered(x, b) for x, b in zip(channels, row, strict=True) if b.any()),
-                        np.zeros_like(channels[0]),
-                    )
-                    for row in beams
-                ]
+                own = np.zeros((self.channels, *channels[0].shape), channels[0].dtype)
+                for i, j in zip(*np.nonzero(beams.any(axis=-1)), strict=True):
+                    own[i] += filtered(channels[j], beams[i, j])
                 by_scale[scale] = Analysed(own, whole)
         return self.adjoint(by_scale)
 

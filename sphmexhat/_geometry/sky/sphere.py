@@ -135,19 +135,17 @@ class Sphere(Geometry):
 
     def degraded(self, nside: int, sigma: Array) -> tuple[Self, Callable[[Array], Array]]:
         """The same mask and templates on larger pixels; and what takes a field's means in them."""
-        parents, size = healpix.parents(self.nside, nside), 12 * nside**2
-        sums = np.bincount(parents, self.weights, size)
+
+        def summed(values: Array | None) -> Array:
+            return np.bincount(healpix.parents(self.nside, nside), values, 12 * nside**2)
 
         def average(field: Array) -> Array:
-            means = [
-                ratio(np.bincount(parents, part * self.weights, size), sums, 0)
-                for part in parts(field)
-            ]
-            return joined(means)
+            return joined([ratio(summed(part * self.weights), sums, 0) for part in parts(field)])
 
+        sums = summed(self.weights)
         coarse = replace(
             self,
-            weights=sums / np.bincount(parents, minlength=size),
+            weights=sums / summed(None),
             sigma=sigma,
             iterations=0,
             least_rings=None,
@@ -215,8 +213,9 @@ class Sphere(Geometry):
         if self.iterations:
             more = [(0, 3 * self.nside - coefficients.shape[-1])] * 2
             coefficients = np.pad(coefficients, [(0, 0)] * (coefficients.ndim - 2) + more)
-        alm = self._iterate(coefficients * self.pixel_area)
-        return self.rings.synthesis(alm, self.free_threads, self.spin)
+        field = self.rings.synthesis(self._iterate(coefficients), self.free_threads, self.spin)
+        field *= self.pixel_area
+        return field
 
     def coefficient_parts(self, coefficients: Array) -> Sequence[Array]:
         return list(coefficients) if self.spin else [coefficients]
