@@ -34,7 +34,7 @@ ELL, EDGES = (
     np.array([0.5, 0.875, 1.375]),
     np.array([0.75, 1.375, 2]),
 )  # over nside; bands from l = 2
-REMEDY = re.compile("debias|exact_errors")
+REMEDY = re.compile("debias|exact_errors|(?<=give a )theory")
 # These warnings tell of the method's own limits. All inputs are right, so any other is false.
 CAUTION = re.compile(f"{REMEDY.pattern}|precision|narrower scales")
 
@@ -155,7 +155,7 @@ class Experiment:
         skies, call = self.skies, dict(options)
         maps = skies.draw(index)
         call["noise"] = skies.noise()
-        if self.trial.theory == "theory":
+        if call.pop("theory"):
             call["theory"] = skies.model
         if self.trial.maps == "two unlike":
             # Without a stated unit, so large a ratio is rightly taken for a mistake.
@@ -267,6 +267,7 @@ def run(trial, skies):
     skies = max(skies // 4, 3) if trial.is_slow else skies
     debias = trial.statistic == "debiased filters"
     options = {"debias": debias, "exact_errors": trial.errors == "exact"}
+    options["theory"] = trial.theory == "theory"
     try:
         experiment = Experiment(trial)
         outcome.verdicts.append(first := experiment.judge(skies, options))

@@ -78,6 +78,16 @@ def test_the_narrowest_scale_needs_no_theory(rng):
     assert_mean([est.debias(one).cl / est.debias(one, cl).cl for one in plain], 1)
 
 
+def test_two_noisy_maps_need_no_theory_of_a_rising_spectrum(rng):
+    est, blue = smh.SkyEstimator(OTHER, ell=[28, 36, 44], pixwin=False), 1.0 * ELL**2
+    est.windows(precision=0.001)
+    noise = {"noise": 3e5, "other_noise": 3e5}
+    pairs = (rng.normal(band_limited(blue, rng), 3e5**0.5, (2, PIXELS)) for _ in range(20))
+    plain = [est(a, other=b, **noise) for a, b in pairs]
+    shifts = [(est.debias(one).cl - est.debias(one, blue).cl) / one.error for one in plain]
+    assert (np.abs(np.mean(shifts, axis=0)) < 0.2).all()
+
+
 def test_a_scale_that_narrower_ones_swamp_needs_a_theory(rng):
     est, blue = smh.SkyEstimator(MASK, ell=[8, 28, 44], pixwin=False), 1.0 * ELL**2
     est.windows(precision=0.001)

@@ -176,7 +176,8 @@ def test_debias_removes_the_leak_of_e_into_b(est):
     debiased = [est.debias(one, cls) for one in plain]
     assert_unbiased([flat(one) for one in debiased], theory, error := debiased[0].joint.error)
     # Without the theory, on the same skies, so that their own scatter cancels.
-    shifts = [flat(est.debias(plain[i])) - flat(debiased[i]) for i in range(3)]
+    with pytest.warns(smh.SphmexhatWarning, match="leaks in .* from E.*give a theory"):
+        shifts = [flat(est.debias(plain[i])) - flat(debiased[i]) for i in range(3)]
     assert_unbiased(shifts, 0, error)
     assert np.sign(est.debias(est(skies(cls, 1)[0] * [[-1], [1], [1]]), cls)["TE"].cl).max() == -1
 

@@ -12,7 +12,7 @@ from .smooth_spectra import hats, node_step
 
 _SPACING = 2.0  # in k, between the nodes
 _LEAST_ERROR = 0.01  # relative: a smooth model explains nothing better
-# What is expected of the slope, and of its change from node to node: with a guess, and without.
+# The expected slope, and its change from node to node: with a sure guess, and without.
 _SLOPE_SPREAD = {True: 0.15, False: 3.0}
 _BEND_SPREAD = {True: 0.15, False: 0.4}
 
@@ -105,12 +105,13 @@ def infer(
     error: Array,
     own: Array,
     guesses: list[Array | None],
+    is_sure: bool,
 ) -> Inferred:
     """Positive spectra that the `windows` [row, spectrum, mode] turn into about `power` [row].
 
     Each is its guess [mode], if it has one, times a chain of power laws that bends only as much
     as the data ask. So where leakage hides a scale, it follows the scales about it. `own` [row] is
-    the spectrum that each row measures.
+    the spectrum that each row measures. `is_sure` says that no noise blurs the guesses.
     """
     basis = hats(geometry, _SPACING)
     count, step = len(basis), node_step(geometry, len(basis))
@@ -122,7 +123,7 @@ def infer(
         known: np.vstack([slopes / spread, np.diff(slopes, axis=0) / _BEND_SPREAD[known]])
         for known, spread in _SLOPE_SPREAD.items()
     }
-    prior = block_diag(*(pulls[guess is not None] for guess in guesses))
+    prior = block_diag(*(pulls[is_sure and guess is not None] for guess in guesses))
     weight = 1 / np.hypot(error / power, _LEAST_ERROR)
     for i, spectrum in enumerate(start):
         spectrum *= np.median(power[own == i] / (windows[own == i, i] @ spectrum))

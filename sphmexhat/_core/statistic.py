@@ -215,8 +215,10 @@ class Statistic(ABC):
         """[output, output, row]: the power that a measurement has from modes beyond the windows."""
         return np.zeros(self.norm.shape)
 
-    def matched(self, spectrum: Array, variances: Array | None, field: int) -> Array:
-        """[mode]: a guess at a field's observed spectrum, brought to agree with its `variances`."""
+    def matched(
+        self, spectrum: Array, variances: Array, noises: Sequence[Noise], a: int, b: int
+    ) -> Array:
+        """[mode]: a guess at two scalars' observed spectrum, made to agree with the `variances`."""
         return spectrum
 
     @abstractmethod

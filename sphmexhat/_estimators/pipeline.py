@@ -17,6 +17,7 @@ from .._base.samples import Samples, as_samples, as_weights, check_number, eithe
 from .._base.types import MapLike, ModelLike, NoiseLike
 from .._base.units import NONE, Unit
 from .._base.version import __version__
+from .._core.chance_fit import ChanceFit
 from .._core.components import Components
 from .._core.fiducial import ExactErrors
 from .._core.filters import FilterBank
@@ -168,6 +169,10 @@ class Pipeline(ABC):
     @cached_property
     def exact_errors(self) -> ExactErrors:
         return ExactErrors(self.statistic, self.progress)
+
+    @cached_property
+    def chance_fit(self) -> ChanceFit:
+        return ChanceFit(self.statistic)
 
     def refine_windows(self, precision: float) -> None:
         """From now on, use windows of this relative precision. Bands keep theirs."""

@@ -177,6 +177,10 @@ def quick_covariance(
     if statistic.decoupled or size > _ALWAYS_TESTED:
         _warn_of_quick_errors(pipeline, factors, precision)
         return covariance
+    # Templates take out large modes whose chance fit still scatters, and that the data then lack.
+    unseen = any(one.templates for one in statistic.bank.geometries) and not model.from_theory.all()
+    if unseen and (factors > 1 + 3 * TOLERANCE).any():
+        return None
     root = np.sqrt(np.nan_to_num(autos(factors), nan=1))
     factors = statistic.flat(np.where(np.isnan(factors), root[:, None] * root, factors))
     # A factor near 1 is no better known than the quick errors, so it fades in.

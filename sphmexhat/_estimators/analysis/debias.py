@@ -116,8 +116,9 @@ def _shapes(recalled: Recalled, group: _Group) -> Shapes | None:
         )
     elif found.swamped:
         warn(
-            f"at {found.swamped} of the scales, most of the power leaks in from far narrower ones, "
-            "so what debias leaves there is a guess: give a theory, or on the sky use bands="
+            f"at {found.swamped} of the scales, most of the power leaks in from far narrower ones"
+            f"{' or from E' * (len(found.pairs) > 1)}, so what is left there is a guess: "
+            "give a theory, or on the sky use bands="
         )
     return found
 

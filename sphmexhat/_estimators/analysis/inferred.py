@@ -1,6 +1,7 @@
 """Smooth spectra that explain what the paper's filters measured, through their windows."""
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -28,25 +29,41 @@ class Shapes:
     extrapolated: float = 0.0
     """The largest share of a power that leaks in from beyond the scales, if that is a doubt."""
     swamped: int = 0
-    """The number of rows that have more power from far narrower scales than from any others."""
+    """The number of rows whose power is mostly a leak from far narrower scales, or from E."""
 
 
-def _guess(statistic: Statistic, i: int, origin: Origin) -> Array | None:
-    """An output's true spectrum on every mode, if the masked map's own spectrum shows it."""
+def _own_guess(statistic: Statistic, i: int, masked: Array) -> Array | None:
+    """An output's observed spectrum on every mode, if the masked map's own spectrum shows it."""
     field, part, _ = statistic.components.outputs[i]
-    if part or origin.masked_spectra is None:  # E's leak hides B
-        return None
-    if not (masked := origin.masked_spectra[i]).any():
+    if part or not masked.any():  # E's leak hides B
         return None
     operator = statistic.bank.filters[field]
     observed = smooth_spectra.decoupled(operator.geometry, masked, operator.analysed_mask)
     variance = statistic.geometry.multiplicity * observed
     # In a very steep spectrum, leakage from the lowest modes hides all the others.
-    if variance[:10].sum() >= 0.75 * variance.sum():
+    return None if variance[:10].sum() >= 0.75 * variance.sum() else observed
+
+
+def _guess(
+    statistic: Statistic, data: ErrorModel, origin: Origin, pair: Pair, sign: int
+) -> Array | None:
+    """The size of a true spectrum on every mode, if the masked maps' spectra show it.
+
+    Where they hold noise, or are two, it is rougher.
+    """
+    a, b = (statistic.components.outputs[i].field for i in pair)
+    variances = None if statistic.bank.spins[a] else origin.variances
+    if origin.masked_spectra is None or not statistic.geometry.has_pseudo_spectra:
         return None
-    if not operator.geometry.spin:
-        observed = statistic.matched(observed, origin.variances, field)
-    return observed / np.maximum(statistic.beams[i, i], 1e-30)
+    each = [_own_guess(statistic, i, origin.masked_spectra[i]) for i in set(pair)]
+    if each[0] is None or each[-1] is None:
+        return None
+    if data.noises:
+        each = [np.abs(data.spectra[i, i]) for i in pair]
+    observed = np.sqrt(cast(Array, each[0])) * np.sqrt(cast(Array, each[-1]))
+    if variances is not None:
+        observed = statistic.matched(sign * observed, variances, data.noises, a, b)
+    return np.abs(observed) / np.maximum(np.abs(statistic.beams[pair]), 1e-30)
 
 
 def shapes_of(statistic: Statistic, data: ErrorModel, origin: Origin, a: int, b: int) -> Shapes:
@@ -74,9 +91,9 @@ def shapes_of(statistic: Statistic, data: ErrorModel, origin: Origin, a: int, b:
     if not use.any():
         return Shapes(pairs, spectra)
     places, own = np.unique(np.flatnonzero(use) // size, return_inverse=True)
-    known = geometry.has_pseudo_spectra and a == b and not data.noises
-    guesses = [_guess(statistic, i[n], origin) if known else None for n in places]
-    found = infer(geometry, windows[use][:, places], power[use], error[use], own, guesses)
+    guesses = [_guess(statistic, data, origin, pairs[n], sign) for n in places]
+    is_sure = a == b and not data.noises
+    found = infer(geometry, windows[use][:, places], power[use], error[use], own, guesses, is_sure)
     response = np.zeros((len(found.response), use.size))
     response[:, use] = found.response * (measured > error)[use]
     spectra[places], changes[places] = found.spectra, found.changes @ response
@@ -86,8 +103,10 @@ def shapes_of(statistic: Statistic, data: ErrorModel, origin: Origin, a: int, b:
     )
     doubtful = (use & (doubt > np.maximum(ratio(error, power), 0.02))).any() and guesses[0] is None
     narrower = geometry.modes > _FAR * np.resize(statistic.k, use.size)[:, None]
-    leak = np.einsum("rpl,pl,rl->r", windows, spectra, narrower)
-    swamped, beams = use & (2 * leak > np.tensordot(windows, spectra)), statistic.beams[i, j]
+    others = np.arange(use.size)[:, None] // size != np.arange(len(pairs))
+    leak = np.einsum("rpl,pl,rpl->r", windows, spectra, narrower[:, None] | others[..., None])
+    swamped = use & (leak > np.maximum(np.tensordot(windows, spectra) / 2, error))
+    beams = statistic.beams[i, j]
     return Shapes(
         pairs,
         sign * spectra * beams,

@@ -17,7 +17,7 @@ from ..._core.statistic import Measurement, Statistic
 from ..._io.results import plain
 from ..._results.origin import Origin
 from ..._results.spectrum import Spectrum
-from ..checks import check_data, trusted_entries, warn_of_leakage
+from ..checks import check_data, trusted_entries, warn_of_chance_fit, warn_of_leakage
 from ..pipeline import Pipeline
 from .covariance import exact_covariance, quick_covariance, quick_model
 from .debias import debias as divide_out_bias, labelled
@@ -101,6 +101,8 @@ def measure(
     data, masked = found.model, found.masked_spectra
     trusted = data.from_theory if model is None else trusted_entries(pipeline, found, model)
     check_data(pipeline, samples, fields, autos(found.moments))
+    if not trusted.any():
+        warn_of_chance_fit(pipeline, found)
     described = _for_readers(pipeline, found, fields)
     del fields
 

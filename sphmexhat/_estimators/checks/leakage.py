@@ -15,6 +15,7 @@ from ..pipeline import Pipeline
 _REMEDY = "remove the bias with debias (--debias), or compare with expected() in place of theory()"
 _LEAST_LEAK = 0.04  # of the power: the estimate is too rough to warn of less
 _MOST_GAPS = 0.5
+_MOST_CHANCE = 0.4  # of an error bar
 
 
 def rough_leak(statistic: Statistic, field: int = -1) -> Array:
@@ -68,6 +69,22 @@ def _warn_of_scalar(pipeline: Pipeline, found: Measurement, pair: Pair, rows: Sp
             "large: ask for exact_errors=True (--exact-errors), or debias"
         )
     return bool(porous.any() or leaking.any())
+
+
+def warn_of_chance_fit(pipeline: Pipeline, found: Measurement) -> None:
+    """For filters without a theory, which lack the large modes that set that fit's scatter."""
+    statistic = pipeline.statistic
+    if statistic.decoupled or not pipeline.tests_errors:
+        return
+    if not (added := pipeline.chance_fit(found.model.spectra)).any():
+        return
+    error = np.sqrt(statistic.counted_covariance(found.model, found.masked_spectra).diagonal())
+    if (spoilt := statistic.reliable & (added > _MOST_CHANCE * error)).any():
+        warn(
+            "the sky's largest modes are fitted as templates by chance, which adds the templates' "
+            f"own power at {spoilt.sum()} of {spoilt.size} scales, where the errors are too small: "
+            "give a theory, or use bands="
+        )
 
 
 def warn_of_leakage(pipeline: Pipeline, found: Measurement, spectrum: Spectrum) -> None:

@@ -23,6 +23,7 @@ _THEORY_ERROR = 0.05  # so that another fit of the same cosmology, or calibratio
 _TE_ERROR = 0.2  # in amplitude: TE changes sign, so its windows matter more
 _MASK_BIASES = 2.0  # times the rough estimate of the mask's bias
 _MEASURED_BIAS, _MOST_MEASURED = 0.1, 2**16  # beyond that estimate, up to these samples
+_CHANCE_FIT = 3.5  # times the rms of a template's coefficient
 _MOST_LEAK = 5.0  # times the rough estimate of the leak of E into B
 
 
@@ -102,6 +103,11 @@ class _Test:
         return _MASK_BIASES * _mask_bias(self.statistic, self.model)
 
     @cached_property
+    def _from_templates(self) -> Array:
+        """The most that templates may add, since the sky looks like them by chance."""
+        return _CHANCE_FIT**2 * self.pipeline.chance_fit(self._skies.spectra)
+
+    @cached_property
     def leak(self) -> Array:
         """The most that E may add to the rows of BB."""
         leak, rows = np.zeros(self.total.size), self.statistic.rows_of("BB")
@@ -137,7 +143,10 @@ class _Test:
         if not (beyond > 0).any():  # which spares the work of the mask's bias
             return None
         sides = np.where(offset > 0, 1, 0.5 * (name == "EE"))  # gaps add power, and turn E into B
-        if not (beyond > sides * (tests @ (self._bias[rows] * share))).any():
+        beyond -= sides * (tests @ (self._bias[rows] * share))
+        if not (beyond > 0).any():
+            return None
+        if not (beyond > (offset > 0) * (tests @ (self._from_templates[rows] / mean))).any():
             return None
         pulls = np.abs(np.cbrt(found) - 1) / np.hypot(scatter, _THEORY_ERROR * share)
         return int(np.flatnonzero(rows)[pulls.argmax()])

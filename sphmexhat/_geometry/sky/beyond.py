@@ -169,14 +169,18 @@ class SkyFilters(MeanProduct):
                 result[i, j] = result[j, i] = level * (self._response[i] + self._response[j]) / 2
         return result / self.norm
 
-    def matched(self, spectrum: Array, variances: Array | None, field: int) -> Array:
-        if variances is None:
-            return spectrum
-        windows, leak, *_ = self._between(field, field)
-        leak = leak * self._level(variances, (), field, field)
-        modes, wanted = self.geometry.modes, variances[field, field, 0, :-1]
+    def matched(
+        self, spectrum: Array, variances: Array, noises: Sequence[Noise], a: int, b: int
+    ) -> Array:
+        windows, leak, *_ = self._between(a, b)
+        (value, error), modes = variances[a, b, :, :-1], self.geometry.modes
+        other = leak * self._level(variances, noises, a, b)
+        if noises and a == b:
+            other += self._skies[a].white_level(noises[a].variance) * (windows.sum(axis=1) + leak)
+            other += 0 if noises[a].spectrum is None else windows @ noises[a].spectrum
+        sign, size = np.sign(spectrum.sum()), np.abs(spectrum)
+        wanted = np.maximum(sign * (value - other), error / 2)
         middle = self._bands @ modes / self._bands.sum(axis=1)
         for _ in range(_ROUNDS):
-            factor = ratio(wanted, windows @ spectrum + leak, 1)
-            spectrum = spectrum * np.interp(modes, middle, factor)
-        return spectrum
+            size = size * np.interp(modes, middle, ratio(wanted, np.abs(windows @ size), 1))
+        return sign * size
