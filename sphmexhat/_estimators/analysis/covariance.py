@@ -163,7 +163,8 @@ def quick_covariance(
     """The covariance by counting modes, once a few draws of the exact one have been compared.
 
     Where the two differ, a small map's filters take the measured errors, and bands ask for the
-    exact covariance by giving None, if that is cheap. Otherwise a warning tells of it.
+    exact covariance by giving None, if that is cheap; so do filters that templates put far off.
+    Otherwise a warning tells of it.
     """
     statistic, size = pipeline.statistic, pipeline.geometry.weights.size
     if not pipeline.tests_errors:
@@ -177,9 +178,9 @@ def quick_covariance(
     if statistic.decoupled or size > _ALWAYS_TESTED:
         _warn_of_quick_errors(pipeline, factors, precision)
         return covariance
-    # Templates take out large modes whose chance fit still scatters, and that the data then lack.
-    unseen = any(one.templates for one in statistic.bank.geometries) and not model.from_theory.all()
-    if unseen and (factors > 1 + 3 * TOLERANCE).any():
+    # The chance fit of a template scatters through a few modes, which the test knows poorly.
+    has_templates = any(one.templates for one in statistic.bank.geometries)
+    if has_templates and (factors > 1 + 3 * TOLERANCE).any():
         return None
     root = np.sqrt(np.nan_to_num(autos(factors), nan=1))
     factors = statistic.flat(np.where(np.isnan(factors), root[:, None] * root, factors))
