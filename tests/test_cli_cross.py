@@ -109,6 +109,8 @@ def test_splits_go_to_a_fit_and_a_sacc_file_with_no_noise_model(cli, theory):
     ids=range(12),
 )  # fmt: skip
 def test_mistakes_in_the_file(cli, text, words, message):
+    if "out.sacc" in words:
+        pytest.importorskip("sacc")
     Path("in/f.toml").write_text(text)
     assert message in cli("cross", "in/f.toml", *words, status=2)[1]
 

@@ -77,10 +77,8 @@ def split_lines(operator: MaskedFilter, pseudo: Array) -> tuple[Array, Array]:
     if not (first and (excess > _LEAST_LINE).any()):  # only the sky has modes for a line
         return pseudo, factor
     # Each mode's power is an average over as many neighbours as a line is spread over.
-    middle = np.arange(pseudo.size) == pseudo.size // 3
-    half = (
-        np.maximum(geometry.multiplicity * geometry.volume[0] / spread(1.0 * middle).max(), 1) / 2
-    )
+    own_share = spread(1.0 * (np.arange(pseudo.size) == pseudo.size // 3)).max()
+    half = np.maximum(geometry.multiplicity * geometry.volume[0] / own_share, 1) / 2
     peaks = np.flatnonzero(excess > _LEAST_LINE)
     peaks = peaks[excess[peaks] * half[peaks] > 1.5 * gammainccinv(half[peaks], _LINE_CHANCE)]
     if not peaks.size:
