@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sphmexhat as smh
-from tests.checks import assert_mean
+from tests.checks import assert_mean, porous
 
-pytestmark = pytest.mark.filterwarnings("ignore:the mask is porous", "ignore:the gaps and edges")
+pytestmark = porous
 
 NSIDE, PIXELS = 32, 12 * 32**2
 ELL = np.arange(3 * NSIDE)

@@ -84,9 +84,11 @@ def split_lines(operator: MaskedFilter, pseudo: Array) -> tuple[Array, Array]:
     if not peaks.size:
         return pseudo, factor
     lines[peaks] = (pseudo - level)[peaks]
+    seen = spread(lines)
     for _ in range(8):  # the lines' wings have raised the continuum too
-        lines[peaks] *= ratio((pseudo - level)[peaks], spread(lines)[peaks], 1)
-        rest = np.maximum(pseudo - spread(lines), np.minimum(pseudo, level / 2))
+        lines[peaks] *= ratio((pseudo - level)[peaks], seen[peaks], 1)
+        seen = spread(lines)
+        rest = np.maximum(pseudo - seen, np.minimum(pseudo, level / 2))
         level = level_of(rest)
     factor[peaks] += lines[peaks] / level[peaks]
     return rest, factor

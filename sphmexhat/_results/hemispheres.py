@@ -42,7 +42,7 @@ def _rests_on_theory(half: Spectrum) -> bool:
 def _to_common(origin: Origin, both: list[Origin]) -> Array:
     """What takes errors that follow a half's own power to those of the two halves' mean."""
     signal = np.mean([one.levels - _as_matrix(one.noise) for one in both], 0)
-    (i, j) = origin.pairs[0]
+    i, j = origin.pairs[0]
     common, own = (
         np.maximum(x[i, i], origin.noise[i]) * np.maximum(x[j, j], origin.noise[j])
         + (i != j) * x[i, j] ** 2

@@ -1,6 +1,6 @@
 """Signs of an ordinary mistake in the inputs, each with its cause and remedy.
 
-They look at samples of the pixels and at numbers already computed, and so cost next to nothing.
+Most look at samples of the pixels and at numbers already computed, and so cost next to nothing.
 """
 
 from .data import check_data as check_data, check_same_unit as check_same_unit

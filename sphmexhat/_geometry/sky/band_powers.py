@@ -161,38 +161,30 @@ class BandPowers(Statistic):
             spectra += list(explaining(windows, measured, noise[own], start, lines, edges, f_sky))
         result = np.zeros((len(spectra), len(spectra), modes.size))
         autos(result)[:] = spectra
-        return result if len(spectra) == 1 else self._with_coherence(result, raw, noises)
+        if len(spectra) == 1:
+            return result
+        return self._with_coherence(result, raw, noise, self._noise_spectra(noises))
 
-    def _with_coherence(self, spectra: Array, raw: Array, noises: Sequence[Noise]) -> Array:
+    def _with_coherence(self, spectra: Array, raw: Array, noise: Array, nl: Array) -> Array:
         """Add the spectra between the outputs, from their coherence averaged about each node.
 
-        Between the nodes, it follows the share of each output's power that is not noise.
+        Between the nodes, it follows the share of each output's power that is not noise. That is
+        given as raw moments [channel, sub-band], and as `nl` [output, l].
         """
-        edges, modes, f_sky = (
-            self.bands.coupling.edges,
-            self.geometry.modes,
-            self.volume[0] / (4 * np.pi),
-        )
-        signal = autos(self._coupled(spectra))[self._main, :-1]
-        mean = signal + autos(self._raw_noise(noises))[self._main, :-1]
-        main = np.ix_(self._main, self._main)
-        levels = ratio(raw, self._mean_squares, 0)[main]
-        size = np.sqrt(np.abs(mean / autos(self._mean_squares)[self._main]))
+        edges, f_sky = self.bands.coupling.edges, self.volume[0] / (4 * np.pi)
         weights = band_hats(edges, f_sky, centres(edges)) * np.diff(edges**2) + 1e-9
-        nodes, hats = (
-            ratio(levels, size[:, None] * size, 0) @ weights.T,
-            band_hats(edges, f_sky, modes),
-        )
+        hats = band_hats(edges, f_sky, self.geometry.modes)
+        signal = autos(self._coupled(spectra))[self._main, :-1]
+        mean = signal + noise[self._main]
+        levels = ratio(raw, self._mean_squares, 0)[np.ix_(self._main, self._main)]
+        size = np.sqrt(np.abs(mean / autos(self._mean_squares)[self._main]))
+        nodes = ratio(levels, size[:, None] * size, 0) @ weights.T
         size = np.sqrt(autos(nodes))
         coherence = ratio(nodes, size[:, None] * size, 0) @ hats
         share = (ratio(signal, mean, 1) @ weights.T / weights.sum(axis=1)) @ hats
-        size, most = (
-            np.sqrt(ratio(autos(spectra), share, 0)),
-            np.sqrt(autos(spectra) + self._noise_spectra(noises)),
-        )
-        result = (coherence * size[:, None] * size).clip(
-            -most[:, None] * most, most[:, None] * most
-        )
+        size, total = np.sqrt(ratio(autos(spectra), share, 0)), np.sqrt(autos(spectra) + nl)
+        most = total[:, None] * total
+        result = (coherence * size[:, None] * size).clip(-most, most)
         autos(result)[:] = autos(spectra)
         return result
 

@@ -109,10 +109,8 @@ class ScaleCalibration:
 
     def _drawn(self, start: int, stop: int, index: int) -> Array:
         """The `_spectra` of one sky."""
-        numbers, twice = (
-            self._sky(start, stop, index),
-            [one for one in self.filters for _ in range(2)],
-        )
+        numbers = self._sky(start, stop, index)
+        twice = [one for one in self.filters for _ in range(2)]
         ways = [way for one in self.filters for way in self._both_ways(one, numbers, stop)]
         return pseudo_spectra(twice, self.scale, ways)
 

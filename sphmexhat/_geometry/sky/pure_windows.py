@@ -66,9 +66,10 @@ class PureWindows:
         for index in steps:
             self._probe(index, means[index], _PROBES if wanted[index] else _PROBES_OF_FILLING)
         starts = (means > 0).argmax(axis=1)
+        probed = np.sum([self.rows[key, key] for key in self._pure], axis=0)
         for ell, count in enumerate(_COLUMNS, 2):
             replaced = (starts >= _FAR * ell) | (count == 2 * ell + 1)
-            leaks = np.sum([self.rows[key, key] for key in self._pure], axis=0)[replaced, ..., ell]
+            leaks = probed[replaced, ..., ell]
             for part in (0, 1) if (replaced & wanted).any() else ():
                 if np.median(ratio(leaks[:, part, part], leaks[:, 1, 1], 1)) > _LEAST_LEAK:
                     for pair, power in self._column(part, ell, count, means.shape[1]).items():
